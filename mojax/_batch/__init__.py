@@ -1,0 +1,1 @@
+"""Many lanes at once: the loop, chunks, devices, history and progress."""

@@ -1,0 +1,1 @@
+"""The numerical core: one start, one flat vector. Batching is `vmap`, from outside."""

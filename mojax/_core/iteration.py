@@ -1,0 +1,44 @@
+"""One face for all methods: how a lane starts, resumes and takes a turn."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._core import adaptive, paper
+from mojax._core.state import Goal, State
+from mojax._methods import Method, PaperMethod
+from mojax._model import Model
+from mojax._numerics import all_finite
+from mojax._status import Status
+
+
+def start(method: Method, model: Model, x0: Array) -> State:
+    if isinstance(method, PaperMethod):
+        return paper.start(method, model, x0)
+    return adaptive.start(model, x0, Goal())
+
+
+def resume(model: Model, state: State) -> State:
+    """Take up a state again. The problem's data may have changed, so F is evaluated anew."""
+    state = state._replace(smooth=model.smooth(state.x), penalty=model.penalty(state.x))
+    if state.memory is not None:
+        # After a verdict, the evidence for it starts afresh; after max_iter, nothing changes.
+        paused = state.running | (state.status == Status.MAX_ITER.value)
+        best = jnp.where(paused, state.memory.best_residual, jnp.inf)
+        state = state._replace(
+            memory=state.memory._replace(best_residual=best),
+            setbacks=jnp.where(paused, state.setbacks, 0),
+        )
+    finite = jnp.all(jnp.isfinite(state.x)) & all_finite(state.fun)
+    finite &= state.status != Status.BAD_START.value
+    return state._replace(status=jnp.full_like(state.status, Status.RUNNING)).stopped(
+        (~model.valid, Status.INVALID_INPUT), (~finite, Status.BAD_START)
+    )
+
+
+def turn(method: Method, model: Model, tol: Array, state: State, last: Array) -> State:
+    """One trial step, which leaves a finished state as it is. `last` is the final `nit` allowed."""
+    if isinstance(method, PaperMethod):
+        state = paper.turn(method, model, tol, state)
+    else:
+        state = adaptive.turn(model, tol, state)
+    return state.stopped((state.nit >= last, Status.MAX_ITER))

@@ -1,0 +1,106 @@
+"""When `Adaptive` may say that it has converged.
+
+For convex objectives, an accepted step d = z − y with weights w = λ/s proves that
+
+    Σ w_i·(F_i(z) − F_i(u)) ≤ ‖d‖·‖y − u‖   for every u.
+
+So no point within the reach max(1, ‖z‖) improves all objectives by more than ‖d‖·reach / Σ w_i.
+A step that is short because a scale is too large has a small w as well, and proves nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._core.dual import Step
+from mojax._core.state import State
+from mojax._numerics import dot, epsilon, tiny
+from mojax._status import Status
+
+# An objective near 0 is measured against this fraction of its variation instead of its value.
+_LEAST_SIZE = 1e-7
+# A step of this many roundings of x is noise.
+_NOISE_STEP = 4
+# Restarts and noise steps without any progress, after which the solve has stalled.
+_MAX_SETBACKS = 30
+# A residual counts as progress once it is this fraction of the best so far.
+_PROGRESS = 0.9
+# The bound above is of first order in the error of x, and the true gap of second order. Where
+# rounding hides the step, the bound need only reach this multiple of sqrt(epsilon).
+_STALLED_BOUND = 10
+
+
+class Motion(NamedTuple):
+    """The lengths that describe one step."""
+
+    length: Array  # ‖z − y‖
+    size: Array  # ‖z‖
+    noise: Array  # how much of the length may be rounding error
+
+    @property
+    def reach(self) -> Array:
+        return jnp.maximum(1, self.size)
+
+    @property
+    def is_noise(self) -> Array:
+        return self.length <= _NOISE_STEP * self.noise
+
+
+def judge(
+    before: State,
+    moved: State,
+    step: Step,
+    motion: Motion,
+    variation: Array,
+    rounding: Array,
+    restarted: Array,
+    tol: Array,
+) -> State:
+    """Give the state after an accepted step its residual and, if it is finished, its status.
+
+    `variation` is how much each objective changes over the reach, and `rounding` its error.
+    """
+    assert moved.memory is not None
+    eps, fun, scales = epsilon(tol), moved.fun, before.scales
+    weights = step.multipliers / scales
+
+    bound = (motion.length + motion.noise) * motion.reach
+    if moved.goal.reference is not None:
+        # The objectives that carry weight must also be the ones that attain the maximum.
+        excess, blur = (fun - moved.goal.reference) / scales, rounding / scales
+        blur += eps * jnp.abs(excess)
+        bound += jnp.maximum(0, jnp.max(excess - blur) - dot(step.multipliers, excess + blur))
+
+    # An objective's size is its value, unless an added constant inflates it or it is near 0.
+    variation += jnp.abs(moved.memory.start_fun - fun)
+    sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
+    if moved.goal.span is not None:
+        sizes = jnp.where(moved.goal.span > 0, moved.goal.span, sizes)
+    distance = (motion.length + eps * motion.size) / motion.reach
+    residual = jnp.maximum(distance, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
+
+    fell = jnp.all((fun < before.fun - rounding) | (step.multipliers == 0))
+    improved = residual < _PROGRESS * moved.memory.best_residual
+    suspect = motion.is_noise | ((restarted | ~step.solved) & (distance < eps**0.5))
+    setbacks = jnp.where(fell | improved, 0, before.setbacks + suspect.astype(jnp.int32))
+    stalled = setbacks >= _MAX_SETBACKS
+
+    # Where rounding hides the step, a weaker bound has to do, or objectives that have fallen to 0.
+    allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(weights, jnp.maximum(1, sizes))
+    vanished = dot(weights, jnp.abs(fun)) <= (_NOISE_STEP * motion.noise) ** 2
+    blurred = jnp.maximum(distance, jnp.where(vanished, 0, tol * bound / allowed))
+    as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
+    residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)
+
+    # A curvature that underflows on the way out belongs to a function like exp(−x).
+    faded = (jnp.sum(weights) * tiny(tol) ** 0.5 > 1) & (motion.size > moved.start_size)
+    best = jnp.where(improved, residual, moved.memory.best_residual)
+    return moved._replace(
+        residual=residual, setbacks=setbacks, memory=moved.memory._replace(best_residual=best)
+    ).stopped(
+        (moved.has_diverged(motion.size) | (faded & (distance > tol)), Status.UNBOUNDED),
+        ((residual <= tol) & step.solved, Status.SUCCESS),
+        (stalled & ~step.solved, Status.DUAL_FAILED),
+        (stalled, Status.PRECISION),
+    )

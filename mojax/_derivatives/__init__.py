@@ -1,0 +1,1 @@
+"""Derivatives of solves. None of this is traced unless somebody differentiates."""

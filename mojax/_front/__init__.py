@@ -1,0 +1,1 @@
+"""`pareto_front`: find the ends, sample the front between them, and space the points."""

@@ -1,0 +1,49 @@
+"""Small array operations that stay exact on accelerators and finite under differentiation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """GPUs and TPUs round float32 products to about three digits unless told not to."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """a @ b for a vector b, as a sum that fuses with its neighbours."""
+    return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative 0 instead of inf at 0."""
+    zero = square <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(vector: Array) -> Array:
+    return root(dot(vector, vector))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """numerator / denominator, and 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def normalise(weights: Array) -> Array:
+    return weights / jnp.sum(weights)
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.all(jnp.isfinite(jnp.concatenate([array.ravel() for array in arrays])))

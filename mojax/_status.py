@@ -1,0 +1,66 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. Saved files hold the numbers, so they never change."""
+
+    RUNNING = -1
+    SUCCESS = 0
+    MAX_ITER = 1
+    PRECISION = 2
+    UNBOUNDED = 3
+    BAD_START = 4
+    NOT_FINITE = 5
+    LINE_SEARCH = 6
+    DUAL_FAILED = 7
+    INVALID_INPUT = 8
+    INFEASIBLE = 9
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Not finished yet. Call step again.",
+    Status.SUCCESS: "Converged.",
+    Status.MAX_ITER: (
+        "Reached max_iter before converging. Raise max_iter or rescale x; if the objectives keep "
+        "falling they may be unbounded below, so bound the problem."
+    ),
+    Status.PRECISION: (
+        "Floating-point precision ran out before tol was met. Raise tol, or use float64: "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.UNBOUNDED: (
+        "The iterates diverge: an objective is unbounded below or has no minimum. Bound the "
+        "problem with a constraint or a penalty."
+    ),
+    Status.BAD_START: (
+        "The start, or F at the start, is not finite (NaN or inf). Start inside the domain of f."
+    ),
+    Status.NOT_FINITE: (
+        "f, its gradient or the prox is not finite (NaN or inf) at an iterate. Constrain x to where "
+        "f is differentiable; with backtrack=False, raise lipschitz."
+    ),
+    Status.LINE_SEARCH: (
+        "No step is short enough to be accepted. f may be nonsmooth or have a wrong gradient; move "
+        "nonsmooth terms into g, and the edge of its domain into a constraint."
+    ),
+    Status.DUAL_FAILED: (
+        "The subproblem's dual missed its duality gap. Use dual='scaled', and check that a custom "
+        "prox is exact and matches its value."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced number is invalid: a negative weight, an empty constraint, a tol or direction "
+        "that is not positive, or a NaN. Pass the same values outside jit to learn which."
+    ),
+    Status.INFEASIBLE: "The point violates the constraint, so its merit is infinite.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """Some points of a result did not converge. Given once per call, outside `jit`."""

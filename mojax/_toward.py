@@ -1,0 +1,75 @@
+"""`solve_toward`: the best trade-off near given targets."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax import _checks, _inputs
+from mojax._batch import loop
+from mojax._core.state import Goal
+from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._methods import Adaptive
+from mojax._problem import Problem
+from mojax._reach import reach
+from mojax._report import warn_of_failures
+from mojax._solution import Solution
+from mojax._trees import PyTree, as_vector, take
+
+
+def solve_toward(
+    problem: Problem,
+    x0: PyTree,
+    reference: Any,
+    direction: Any = None,
+    *,
+    tol: float | Array = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+) -> Solution:
+    """Minimise max_i (F_i(x) − reference_i) / direction_i.
+
+    The answer is where the line through `reference` along `direction` meets the front, or the
+    nearest end if it misses. `tol` and `max_iter` are those of `solve` with `Adaptive`.
+
+    Args:
+        x0: The start, or a `Solution` to start from its x.
+        reference: A target for each objective, attainable or not.
+        direction: A positive unit for each objective: 1 by default. An objective with a smaller
+            unit stays closer to its target.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
+    >>> solution = mojax.solve_toward(problem, jnp.zeros(1), reference=[0.0, 2.0])
+    >>> [round(float(value), 3) for value in solution.fun]
+    [0.25, 2.25]
+    """
+    points = _inputs.as_point(problem, x0.x if isinstance(x0, Solution) else x0)
+    reference = as_vector(reference, "reference")
+    direction = as_vector(1 if direction is None else direction, "direction")
+    _checks.enforce(_requirements(reference, direction))
+    tol, max_iter = _inputs.as_tolerance(tol), _checks.count(max_iter, "max_iter")
+    return warn_of_failures(_solve_toward(problem, points, reference, direction, tol, max_iter))
+
+
+def _requirements(reference: Array, direction: Array) -> _checks.Requirements:
+    yield from _checks.finite(reference, "reference")
+    yield from _checks.positive(direction, "every entry of direction")
+
+
+@partial(jax.jit, static_argnames="max_iter")
+def _solve_toward(
+    problem: Problem, points: PyTree, reference: Array, direction: Array, tol: Array, max_iter: int
+) -> Solution:
+    layout, model, starts, tol = _inputs.flatten(problem, points, tol)
+
+    def per_objective(values: Array, what: str) -> Array:
+        if values.shape not in ((), (model.m,)):
+            raise ValueError(f"{what} has shape {values.shape}, but there are {model.m} objectives")
+        return jnp.full((1, model.m), values, starts.dtype)
+
+    goal = Goal(per_objective(reference, "reference"), per_objective(direction, "direction"))
+    model = _inputs.requiring(model, _requirements(reference, direction))
+    reached = reach(loop.Plan(Adaptive(), max_iter, 1), model, tol, starts, goal)
+    return take(reached.solution(layout, problem), 0)
