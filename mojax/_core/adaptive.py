@@ -56,7 +56,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
     moved = state.moved_to(z, smooth_z, step.candidate.penalty, multipliers)
 
     d, size = z - y, norm(z)
-    motion = Motion(norm(d), size, eps * (size + dot(multipliers, lengths)))
+    motion = Motion(norm(d), norm(z - state.x), size, eps * (size + dot(multipliers, lengths)))
     rounding = _SLACK * eps * (jnp.abs(smooth_z) + jnp.abs(moved.penalty) + scales * lengths * size)
 
     # The curvature along the step, as a multiple of each scale. Gradients show it down to the
@@ -81,8 +81,11 @@ def turn(model: Model, tol: Array, state: State) -> State:
         blamed, wanted = wild | too_curved, curvature.shared(wanted, multipliers)
     wanted *= state.level
 
-    restart = dot(d, z - state.x) < 0
-    moved = moved._replace(memory=state.memory._replace(arrival_slope=jacobian_z.apply(z - state.x)))
+    # Momentum is dropped once the step opposes it, or where nothing changes along it.
+    arrival_slope = jacobian_z.apply(z - state.x)
+    level = jnp.all(((arrival_slope == 0) & (moved.penalty == state.penalty)) | (multipliers == 0))
+    restart = (dot(d, z - state.x) < 0) | level
+    moved = moved._replace(memory=state.memory._replace(arrival_slope=arrival_slope))
     variation += _CURVED_SHARE * scales * motion.reach**2
     moved = judge(state, moved, step, motion, variation, rounding, restart, tol)
     moved = moved._replace(level=curvature.after_acceptance(state.level, wanted, state.momentum))

@@ -29,12 +29,16 @@ _PROGRESS = 0.9
 # The bound above is of first order in the error of x, and the true gap of second order. Where
 # rounding hides the step, the bound need only reach this multiple of sqrt(epsilon).
 _STALLED_BOUND = 10
+# A slope below epsilon to this power has faded away. At a flat minimum such as that of x⁸, the
+# steps are by then shorter than the second number, relative to the reach.
+_FADED, _STILL_MOVING = 4, 2e-4
 
 
 class Motion(NamedTuple):
     """The lengths that describe one step."""
 
     length: Array  # ‖z − y‖
+    travel: Array  # ‖z − x‖, which includes the momentum
     size: Array  # ‖z‖
     noise: Array  # how much of the length may be rounding error
 
@@ -73,16 +77,17 @@ def judge(
         bound += jnp.maximum(0, jnp.max(excess - blur) - dot(step.multipliers, excess + blur))
 
     # An objective's size is its value, unless an added constant inflates it or it is near 0.
-    variation += jnp.abs(moved.memory.start_fun - fun)
+    drop = jnp.abs(moved.memory.start_fun - fun)
+    variation += drop
     sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
     if moved.goal.span is not None:
         sizes = jnp.where(moved.goal.span > 0, moved.goal.span, sizes)
-    distance = (motion.length + eps * motion.size) / motion.reach
+    distance = (jnp.maximum(motion.length, motion.travel) + eps * motion.size) / motion.reach
     residual = jnp.maximum(distance, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
 
     fell = jnp.all((fun < before.fun - rounding) | (step.multipliers == 0))
     improved = residual < _PROGRESS * moved.memory.best_residual
-    suspect = motion.is_noise | ((restarted | ~step.solved) & (distance < eps**0.5))
+    suspect = (motion.is_noise | restarted | ~step.solved) & (distance < eps**0.5)
     setbacks = jnp.where(fell | improved, 0, before.setbacks + suspect.astype(jnp.int32))
     stalled = setbacks >= _MAX_SETBACKS
 
@@ -93,13 +98,15 @@ def judge(
     as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
     residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)
 
-    # A curvature that underflows on the way out belongs to a function like exp(−x).
-    faded = (jnp.sum(weights) * tiny(tol) ** 0.5 > 1) & (motion.size > moved.start_size)
+    # A slope that fades while x is still moving outward belongs to a function like exp(−x).
+    slope = jnp.abs(moved.memory.arrival_slope)
+    faded = jnp.all(((slope > 0) & (slope < eps**_FADED * jnp.minimum(1, drop))) | (step.multipliers == 0))
+    faded &= (motion.size > moved.start_size) & (distance > jnp.maximum(tol, _STILL_MOVING))
     best = jnp.where(improved, residual, moved.memory.best_residual)
     return moved._replace(
         residual=residual, setbacks=setbacks, memory=moved.memory._replace(best_residual=best)
     ).stopped(
-        (moved.has_diverged(motion.size) | (faded & (distance > tol)), Status.UNBOUNDED),
+        (moved.has_diverged(motion.size) | faded, Status.UNBOUNDED),
         ((residual <= tol) & step.solved, Status.SUCCESS),
         (stalled & ~step.solved, Status.DUAL_FAILED),
         (stalled, Status.PRECISION),

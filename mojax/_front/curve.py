@@ -1,14 +1,13 @@
-"""Where to aim for two objectives: at equal distances along a first sketch of the front.
-
-Points here are in objectives scaled to their ranges. Each comes with a start in x.
-"""
+"""Where to aim for two objectives: at equal distances along a first sketch of the front."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._numerics import matmul, ratio, root
+from mojax._front.survey import Survey
+from mojax._numerics import ratio, root
+from mojax._trees import take
 
 ROUNDS = 1
 # The sketch has this many points between the ends. It is even, so that the middle of a symmetric
@@ -20,24 +19,21 @@ def sample_count(points: int) -> int:
     return _SKETCH
 
 
-def sample(round_: Array, count: int, known: Array, known_x: Array, m: int) -> tuple[Array, Array]:
-    """References evenly spaced on the line between the ends."""
-    along = np.arange(1, count + 1) / (count + 1)
-    mix = jnp.asarray(np.stack([1 - along, along], axis=1), known.dtype)
-    return matmul(mix, known[:m]), matmul(mix, known_x[:m])
+def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array, Array]:
+    """References at equal arc lengths on the polyline through all known points, and their starts.
 
-
-def place(count: int, known: Array, known_x: Array, m: int, pinned: bool) -> tuple[Array, Array]:
-    """References at equal arc lengths on the polyline from end to end."""
-    order = np.array([0, *range(m, len(known)), 1])
-    corners, corners_x = known[order], known_x[order]
-    lengths = root(jnp.sum(jnp.diff(corners, axis=0) ** 2, axis=1))
-    reached = jnp.cumsum(lengths)
-    wanted = jnp.arange(1, count + 1, dtype=known.dtype) / (count + 1) * reached[-1]
-    side = jnp.minimum(jnp.sum(reached[None] < wanted[:, None], axis=1), len(lengths) - 1)
-    back = ratio(reached[side] - wanted, lengths[side])[:, None]
+    In the first round that polyline is the straight line between the ends.
+    """
+    corners = take(survey, np.array([0, *range(2, 2 + _SKETCH), 1]))
+    lengths = root(jnp.sum(jnp.diff(corners.fun, axis=0) ** 2, axis=1))
+    travelled = jnp.cumsum(lengths)
+    used = jnp.where(round_ < ROUNDS, _SKETCH, count).astype(lengths.dtype)
+    steps = jnp.arange(1, max(count, _SKETCH) + 1, dtype=lengths.dtype)
+    wanted = jnp.minimum(steps, used) / (used + 1) * travelled[-1]
+    side = jnp.sum(travelled[None, :-1] < wanted[:, None], axis=1)
+    back = ratio(travelled[side] - wanted, lengths[side])[:, None]
 
     def between(values: Array, back: Array) -> Array:
         return back * values[side] + (1 - back) * values[side + 1]
 
-    return between(corners, back), between(corners_x, jax.lax.stop_gradient(back))
+    return between(corners.fun, back), between(corners.x, jax.lax.stop_gradient(back))

@@ -12,7 +12,7 @@ from mojax._model import Model
 from mojax._numerics import epsilon, tiny
 from mojax._reach import Reached, conclude, descend, is_stationary
 from mojax._status import Status
-from mojax._trees import select
+from mojax._trees import select, take
 
 # A minimiser need not be unique, so each end minimises its own objective plus a small share of the
 # others, in three stages. The first has no share, and finds the objectives' ranges. The second
@@ -20,7 +20,9 @@ from mojax._trees import select
 STAGES = 3
 _TIE_BREAKING_SHARE = 1e-3
 _LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS = 1e-7, 256
-# That share is all that determines part of the derivative, so its linear solve needs every digit.
+# An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
+_STAND_IN_SHARE = 0.1
+# The last share is all that fixes part of the derivative, so its linear solve needs every digit.
 _LINEAR_ACCURACY = 0.9
 # Roundings of an objective's value within which its range counts as 0.
 _RANGE_SLACK = 16
@@ -30,71 +32,79 @@ _SAME_POINT = 10
 
 class Ends(NamedTuple):
     reached: Reached
-    ideal: Array  # each objective's least value
-    unit: Array  # its range over the ends, or some other positive size if it is flat
+    ideal: Array  # each objective's least value over the ends
+    unit: Array  # its range, or some other positive size if it is flat
     flat: Array  # whether it is the same at all ends
     coincide: Array  # whether the front is a single point
-    trouble: Array  # the status of an end that has no usable value, or RUNNING
+    trouble: Array  # the status of an end for which not even a stand-in was found, or RUNNING
+
+
+class _Best(NamedTuple):
+    """What one stage hands to the next."""
+
+    x: Array
+    fun: Array
+    unit: Array
+    curvature: Array  # of each objective, at about its own end
+    failure: Array  # the status with which an end was lost, or SUCCESS
 
 
 def find_ends(plan: Plan, model: Model, tol: Array, x0: Array, bar: Array | None) -> Ends:
     m, eps = model.m, epsilon(x0)
     frozen, x0 = jax.lax.stop_gradient((model, x0))
     own, ones = jnp.eye(m, dtype=x0.dtype), jnp.ones((m, 1), x0.dtype)
-    running = jnp.full(m, Status.RUNNING, jnp.int32)
 
-    def goals_for(share: Array, span: Array, unit: Array) -> Goal:
-        blend = (own + share * (1 - own)) / unit[None]
-        return Goal(jnp.zeros_like(ones), ones, blend[:, None], span * ones)
-
-    def stage(carry: tuple[Array, ...], setting: tuple[Array, Array]) -> tuple[tuple[Array, ...], State]:
-        x, fun, unit, skip = carry
-        goals = goals_for(*setting, unit)
+    def stage(best: _Best, setting: tuple[Array, Array]) -> tuple[_Best, State]:
+        lost = best.failure != Status.SUCCESS.value
+        share, span = (jnp.where(lost, _STAND_IN_SHARE, value)[:, None] for value in setting)
+        blend = (own + share * (1 - own)) / best.unit[None]
         # Another objective's end may be a better minimiser of this one than its own.
-        scores = jnp.sum(goals.blend * (fun - jnp.min(fun, axis=0, keepdims=True))[None], axis=2)
-        starts = x[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1)]
-        final = descend(plan, frozen, tol, starts, goals, skip, bar)
+        scores = jnp.sum(blend[:, None] * (best.fun - best.fun[:1])[None], axis=2)
+        starts = best.x[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1)]
+        goals = Goal(jnp.zeros_like(ones), ones, blend[:, None], span)
+        final = descend(plan, frozen, tol, starts, goals, None, bar)
+
         usable = _is_usable(final.status)
-        x = select(usable, final.x, starts)
-        fun = jax.vmap(frozen.objectives)(x)
-        unit, _ = _units(fun, _variation(final, unit), tol)
-        return (x, fun, unit, jnp.where(usable, running, final.status)), final
+        x = select(usable, final.x, jax.vmap(frozen.project)(starts))
+        fun, curvature = jax.vmap(frozen.objectives)(x), final.unit[:, 0] * best.unit
+        failure = jnp.where(lost | usable, best.failure, final.status)
+        return _Best(x, fun, _units(x, fun, curvature)[0], curvature, failure), final
 
     last_share = max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)
     shares = jnp.array([0, _TIE_BREAKING_SHARE, last_share], x0.dtype)
     spans = jnp.array([0, _TIE_BREAKING_SHARE, 1], x0.dtype)
-    carry = (jnp.tile(x0, (m, 1)), jnp.zeros_like(own), ones[:, 0], running)
-    (_, _, unit, skip), stages = jax.lax.scan(stage, carry, (shares, spans))
-    final = jax.tree.map(lambda leaf: leaf[-1], stages)._replace(nit=jnp.sum(stages.nit, axis=0, dtype=jnp.int32))
-    reached = conclude(plan, model, final.goal, final, _LINEAR_ACCURACY)
+    best = _Best(jnp.tile(x0, (m, 1)), 0 * own, ones[:, 0], ones[:, 0], jnp.zeros(m, jnp.int32))
+    best, stages = jax.lax.scan(stage, best, (shares, spans))
 
-    unit, flat = _units(reached.fun, _variation(final, 1 / jnp.diagonal(final.goal.blend[:, 0])), tol)
-    x, fun = jax.lax.stop_gradient((reached.x, reached.fun))
-    apart, size = jnp.max(jnp.ptp(x, axis=0)), jnp.max(jnp.abs(x))
-    close = (apart <= _SAME_POINT * tol * size) & jnp.all(flat | (jnp.ptp(fun, axis=0) <= tol * jnp.abs(fun[0])))
-    level = jnp.all(jnp.ptp(fun, axis=0) <= _RANGE_SLACK * eps * jnp.abs(fun[0]))
-    return Ends(reached, jnp.diagonal(reached.fun), unit, flat, close | level, jnp.max(skip))
+    last = take(stages, -1)
+    final = last._replace(
+        x=best.x,
+        nit=jnp.sum(stages.nit, axis=0, dtype=jnp.int32),
+        status=jnp.where(best.failure == Status.SUCCESS.value, last.status, best.failure),
+    )
+    reached = conclude(plan, model, final.goal, final, _LINEAR_ACCURACY)
+    unit, flat = _units(best.x, reached.fun, best.curvature)
+    trouble = jnp.max(jnp.where(_is_usable(last.status), Status.RUNNING.value, final.status))
+    coincide = _coincide(best, flat, tol) & jnp.all(best.failure == Status.SUCCESS.value)
+    return Ends(reached, jnp.min(reached.fun, axis=0), unit, flat, coincide, trouble)
 
 
 def _is_usable(status: Array) -> Array:
     return is_stationary(status) | (status == Status.MAX_ITER.value)
 
 
-def _variation(final: State, unit: Array) -> Array:
-    """How much each objective's curvature at its own end would change it over the size of x."""
-    return final.scales[:, 0] * unit * jnp.maximum(1, jnp.sum(final.x**2, axis=1))
-
-
-def _units(fun: Array, variation: Array, tol: Array) -> tuple[Array, Array]:
+def _units(x: Array, fun: Array, curvature: Array) -> tuple[Array, Array]:
     """A positive size for each objective, and whether its range is too small to be one."""
-    eps = epsilon(fun)
-    ranges = _largest(fun) - jnp.diagonal(fun)
+    slack, ranges = _RANGE_SLACK * epsilon(fun), jnp.ptp(fun, axis=0)
+    variation = curvature * jnp.maximum(1, jnp.sum(x**2, axis=1))
     variation = jnp.where(jnp.isfinite(variation) & (variation > tiny(fun) ** 0.5), variation, 1)
-    noise = _RANGE_SLACK * eps * (jnp.max(jnp.abs(fun), axis=0) + _RANGE_SLACK * eps * variation)
-    flat = ~(ranges > noise)
+    flat = ~(ranges > slack * (jnp.max(jnp.abs(fun), axis=0) + slack * variation))
     return jnp.where(flat, variation, ranges), flat
 
 
-def _largest(fun: Array) -> Array:
-    """Each objective's largest value over the ends."""
-    return jnp.max(fun, axis=0)
+def _coincide(best: _Best, flat: Array, tol: Array) -> Array:
+    """Neither x nor F decides alone: a steep front is short in x, and one with an offset in F."""
+    ranges, values = jnp.ptp(best.fun, axis=0), jnp.abs(best.fun[0])
+    near = jnp.max(jnp.ptp(best.x, axis=0)) <= _SAME_POINT * tol * jnp.max(jnp.abs(best.x))
+    alike = jnp.all(flat | (ranges <= tol * values))
+    return (near & alike) | jnp.all(ranges <= _RANGE_SLACK * epsilon(tol) * values)

@@ -15,6 +15,7 @@ from mojax._batch.progress import with_bar
 from mojax._core.state import Goal
 from mojax._front import curve, surface
 from mojax._front.ends import STAGES, Ends, find_ends
+from mojax._front.survey import Survey
 from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._methods import Adaptive
 from mojax._model import Model
@@ -105,8 +106,7 @@ def _pareto_front(
 
     pinned = num_points >= m
     between = _between(plan, model, tol, ends, inner, pinned, bar)
-    single = ends.coincide & (ends.trouble == Status.RUNNING.value)
-    between = select(single, take(ends.reached, np.zeros(inner, int)), between)
+    between = select(ends.coincide, take(ends.reached, np.zeros(inner, int)), between)
     if not pinned:
         return between.solution(layout, problem)
     front = jax.tree.map(lambda *parts: jnp.concatenate(parts), ends.reached, between)
@@ -122,42 +122,28 @@ def _between(
 
     All rounds go through one `scan`, so that the solver is compiled once.
     """
-    m, spacing = model.m, _spacing(model.m)
+    spacing = _spacing(model.m)
     samples = spacing.sample_count(count)
-    lanes = np.arange(max(count, samples))
-    skipped = jnp.where(ends.coincide, Status.SUCCESS.value, jnp.int32(Status.RUNNING))
-    skipped = jnp.where(ends.trouble == Status.RUNNING.value, skipped, ends.trouble)
+    lanes = jnp.arange(max(count, samples), dtype=jnp.int32)
 
     def scaled(fun: Array) -> Array:
         return (fun - ends.ideal[None]) / ends.unit[None]
 
-    def padded(aims: PyTree, used: int) -> PyTree:
-        return take(aims, np.minimum(lanes, used - 1)), jnp.asarray(lanes < used)
-
-    def solve_round(carry: PyTree, round_: Array) -> tuple[PyTree, None]:
-        known, known_x, _ = carry
-        (references, starts), used = jax.lax.cond(
-            round_ < spacing.ROUNDS,
-            lambda: padded(spacing.sample(round_, samples, known, known_x, m), samples),
-            lambda: padded(spacing.place(count, known, known_x, m, pinned), count),
-        )
-        # Any status but SUCCESS keeps a spare lane's derivative from being worked out.
-        skip = jnp.where(used & (skipped != Status.SUCCESS.value), skipped, Status.MAX_ITER.value)
+    def solve_round(carry: tuple[Survey, Reached], round_: Array) -> tuple[tuple[Survey, Reached], None]:
+        survey = carry[0]
+        references, starts = spacing.aim(survey, round_, count, pinned)
+        needed = (lanes < jnp.where(round_ < spacing.ROUNDS, samples, count)) & ~ends.coincide
+        # Any status of failure spares a lane both its solve and its derivative.
+        skip = jnp.where(needed, ends.trouble, Status.MAX_ITER.value)
         reached = reach(plan, model, tol, starts, _goals(ends, references), skip, bar)
-        found = (scaled(reached.fun), jax.lax.stop_gradient(reached.x))
-        found = select(is_stationary(reached.status), found, (references, starts))
-        rows = m + round_ * samples + jnp.arange(samples, dtype=round_.dtype)
-        known, known_x = (
-            table.at[rows].set(new[:samples], mode="drop")
-            for table, new in zip((known, known_x), found, strict=True)
-        )
-        return (known, known_x, take(reached, slice(count))), None
+        found = Survey(scaled(reached.fun), jax.lax.stop_gradient(reached.x))
+        found = select(is_stationary(reached.status), found, Survey(references, starts))
+        return (survey.with_round(round_, take(found, slice(samples))), take(reached, slice(count))), None
 
-    blank = np.zeros(spacing.ROUNDS * samples, int)
-    known, known_x = take((scaled(ends.reached.fun), jax.lax.stop_gradient(ends.reached.x)), np.concatenate([np.arange(m), blank]))
-    carry = (known, known_x, jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), ends.reached))
+    survey = Survey.from_ends(scaled(ends.reached.fun), ends.reached.x, spacing.ROUNDS * samples)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), ends.reached)
     rounds = jnp.arange(spacing.ROUNDS + 1, dtype=jnp.int32)
-    return jax.lax.scan(solve_round, carry, rounds)[0][2]
+    return jax.lax.scan(solve_round, (survey, blank), rounds)[0][1]
 
 
 def _goals(ends: Ends, references: Array) -> Goal:

@@ -1,10 +1,9 @@
-"""Where to aim for three or more objectives: at the centres of clusters of sampled points.
+"""Where to aim for three or more objectives.
 
-References between the ends alone miss parts of the front, or land twice on its rim. A centre lies
-among real points of the front, so its solve lands inside it. Every operation here is smooth, so the
-points move continuously with the problem, and have derivatives.
-
-Points here are in objectives scaled to their ranges. Each comes with a start in x.
+References between the ends alone miss parts of the front, or land twice on its rim. So several
+rounds sample the front, and the last aims at the samples' support points: points that the samples
+attract and that repel each other. Every operation is smooth, so the
+front's points move continuously with the problem, and have derivatives.
 """
 
 import jax
@@ -13,82 +12,112 @@ import numpy as np
 from jax import Array
 
 from mojax._batch.loop import map_lanes
-from mojax._numerics import matmul, tiny
+from mojax._front.survey import Survey
+from mojax._numerics import dot, matmul, tiny
+from mojax._trees import take
 
 ROUNDS = 5
-_EXPLORING_ROUNDS = 2
+# The first rounds cover fronts that bulge like the unit ball of each of these norms: from the flat
+# simplex between the ends to the whole cube of objectives.
+_BULGES = (1, 2, np.inf)
 _LEAST_SAMPLES = 16
-_CLUSTERING_STEPS = 30
-# A sample belongs to the centres in proportion to its squared distance to the power −_SHARPNESS.
-_SHARPNESS = 4
-# Distances below this fraction of the typical one count as equal, which keeps the weights smooth.
-_SOFTENING = 0.2
-# Each first centre is a sample moved this far toward another, so that no two coincide.
+# The points settle in this many steps of a descent with this momentum.
+_STEPS, _MOMENTUM = 40, 0.8
+# Each point starts at a sample moved this far toward another, so that no two coincide.
 _FIRST_MIX = 0.15
+# Squared lengths, as fractions of the mean squared distance from a sample to its nearest point:
+# the scale on which density is measured, and on which the forces and the near repulsion level off.
+_DENSITY_SCALE, _SOFTENING, _CORE = 0.5, 0.25, 0.01
+# The strength of a repulsion between near neighbours, which keeps two points off one sample.
+_NEAR_REPULSION = 0.1
+# The last step moves each point this far toward an average of nearby samples, which lies inside
+# the front. Points that the repulsion pushed over the rim would land on the same spot.
+_RETURN = 0.5
 # Distances are computed for this many points at a time, to bound the memory.
-_BLOCK = 512
+_BLOCK = 256
 
 
 def sample_count(points: int) -> int:
     return max(points, _LEAST_SAMPLES)
 
 
-def sample(round_: Array, count: int, known: Array, known_x: Array, m: int) -> tuple[Array, Array]:
-    """First explore, between the ends and beyond them; then fill in between the points found."""
-    mixes = _spread_on_simplex(_EXPLORING_ROUNDS * count, m).reshape(-1, count, m)
-    # Pushed out like this, the mixes cover a ball's corner, and then the whole cube of objectives.
-    norms = np.stack([np.linalg.norm(mixes[0], axis=1), mixes[1].max(axis=1)])
-    pushes = mixes - mixes / norms[:, :, None]
-    exploring = jnp.minimum(round_, _EXPLORING_ROUNDS - 1)
-    mix, push = (jnp.asarray(table, known.dtype)[exploring] for table in (mixes, pushes))
-
-    draws = jnp.asarray(_low_discrepancy(ROUNDS * count, 3).reshape(-1, count, 3), known.dtype)[round_]
-    available = (m + round_ * count).astype(known.dtype)
-    first, second = (draws[:, :2] * available).astype(jnp.int32).T
-
-    def choose(values: Array, push: Array | float) -> Array:
-        chord = values[first] + draws[:, 2:] * (values[second] - values[first])
-        return jnp.where(round_ < _EXPLORING_ROUNDS, matmul(mix, values[:m]) + push, chord)
-
-    return choose(known, push), choose(known_x, 0)
-
-
-def place(count: int, known: Array, known_x: Array, m: int, pinned: bool) -> tuple[Array, Array]:
-    """`count` centres that cover the samples, together with the ends if those are `pinned`."""
-    fixed = known[: m if pinned else 0]
-    chosen = m + np.arange(count) * ((len(known) - m) // count)
-    centres = (1 - _FIRST_MIX) * known[chosen] + _FIRST_MIX * known[np.roll(chosen, 1) + 1]
-
-    def shares(centres: Array, softening: Array) -> tuple[Array, Array]:
-        """How much each sample belongs to each free centre, and its squared distance to them."""
-        distances = _squared_distances(known, jnp.concatenate([fixed, centres])) + softening
-        share = jax.nn.softmax(-_SHARPNESS * jnp.log(distances), axis=1)
-        return share[:, len(fixed) :], jnp.sum(share * distances, axis=1)
-
-    least = tiny(known) ** 0.25
-    spacing = jnp.mean(shares(centres, jnp.asarray(least, known.dtype))[1]) + least
-    # Samples crowd on the rim. Weighting by the inverse density makes them stand for equal areas.
-    crowd = map_lanes(
-        lambda point: jnp.sum(jnp.exp(-_squared_distances(point[None], known) / spacing)), known, _BLOCK
+def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array, Array]:
+    """The references and starts of one round. The last round uses only the first `count`."""
+    lanes = sample_count(count)
+    return jax.lax.cond(
+        round_ < ROUNDS,
+        lambda: _sample(survey, round_, lanes),
+        lambda: take(_support_points(survey, count, pinned), np.minimum(np.arange(lanes), count - 1)),
     )
 
-    def pulls(centres: Array) -> Array:
-        share, distance = shares(centres, _SOFTENING**2 * spacing)
-        # Far samples pull harder, which shrinks the largest hole rather than the average one.
-        pull = share * (distance / spacing / crowd)[:, None] + least
-        return (pull / jnp.sum(pull, axis=0, keepdims=True)).T
+
+def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
+    """First explore from mixes of the ends; then fill in, on chords between the points found."""
+    m, dtype = survey.m, survey.fun.dtype
+    mixes = _spread_on_simplex(len(_BULGES) * lanes, m).reshape(-1, lanes, m)
+    norms = np.stack([np.linalg.norm(mix, p, axis=1) for mix, p in zip(mixes, _BULGES, strict=True)])
+    pushes = mixes - mixes / norms[:, :, None]
+    mix, push = (jnp.asarray(table, dtype)[round_] for table in (mixes, pushes))
+
+    draws = jnp.asarray(_low_discrepancy(ROUNDS * lanes, 3), dtype).reshape(-1, lanes, 3)[round_]
+    first, second = (draws[:, :2] * (m + round_ * lanes).astype(dtype)).astype(jnp.int32).T
+
+    def choose(values: Array, push: Array | float) -> Array:
+        chords = values[first] + draws[:, 2:] * (values[second] - values[first])
+        return jnp.where(round_ < len(_BULGES), matmul(mix, values[:m]) + push, chords)
+
+    return choose(survey.fun, push), choose(survey.x, 0)
+
+
+def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Array]:
+    """`count` points that stand for the whole front, together with the ends if those are `pinned`."""
+    samples = survey.fun
+    fixed, least = samples[: survey.m if pinned else 0], tiny(samples) ** 0.25
+    chosen = survey.m + np.arange(count) * ((len(samples) - survey.m) // count)
+    points = (1 - _FIRST_MIX) * samples[chosen] + _FIRST_MIX * samples[np.roll(chosen, 1) + 1]
+
+    def nearest(sample: Array) -> Array:
+        distances = _squared_distances(points, sample) + least
+        return dot(jax.nn.softmax(-4 * jnp.log(distances)), distances)
+
+    spacing = jnp.mean(map_lanes(nearest, samples, _BLOCK))
+
+    def closeness(point: Array) -> Array:
+        return -_squared_distances(samples, point) / (_DENSITY_SCALE * spacing)
+
+    # Samples crowd on the rim. With these masses they stand for equal areas.
+    mass = 1 / map_lanes(lambda sample: jnp.sum(jnp.exp(closeness(sample))), samples, _BLOCK)
+    mass /= jnp.sum(mass)
+
+    def moved(point: Array, others: Array) -> Array:
+        pull = mass * jax.lax.rsqrt(_squared_distances(samples, point) + _SOFTENING * spacing)
+        distances = _squared_distances(others, point)
+        near = _NEAR_REPULSION * spacing * jax.lax.rsqrt(distances + _CORE * spacing) ** 3
+        near = jnp.where(distances > 0, near, 0) / len(others)
+        push = near + jax.lax.rsqrt(distances + _SOFTENING * spacing) / len(others)
+        force = dot((samples - point[None]).T, pull) - dot((others - point[None]).T, push)
+        # The denominator bounds the force's derivative, which keeps the descent stable.
+        return point + force / (jnp.sum(pull) + 4 * jnp.sum(near))
 
     @jax.checkpoint
-    def improve(centres: Array, _: None) -> tuple[Array, None]:
-        return matmul(pulls(centres), known), None
+    def settle(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        ahead = carry[0] + _MOMENTUM * (carry[0] - carry[1])
+        others = jnp.concatenate([fixed, ahead])
+        return (map_lanes(lambda point: moved(point, others), ahead, _BLOCK), carry[0]), None
 
-    centres, _ = jax.lax.scan(improve, centres, length=_CLUSTERING_STEPS)
-    pull = pulls(centres)
-    return matmul(pull, known), matmul(jax.lax.stop_gradient(pull), known_x)
+    def returned(point: Array) -> tuple[Array, Array]:
+        share = jax.nn.softmax(closeness(point) + jnp.log(mass))
+        reference = point + _RETURN * (matmul(share, samples) - point)
+        return reference, matmul(jax.lax.stop_gradient(share), survey.x)
+
+    (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)
+    return map_lanes(returned, points, _BLOCK)
 
 
-def _squared_distances(a: Array, b: Array) -> Array:
-    return jnp.sum((a[:, None] - b[None]) ** 2, axis=2)
+def _squared_distances(points: Array, point: Array) -> Array:
+    # One term per objective: XLA is slow at sums over a short last axis.
+    terms = [(column - value) ** 2 for column, value in zip(points.T, point, strict=True)]
+    return sum(terms[1:], terms[0])
 
 
 def _low_discrepancy(count: int, dimension: int) -> np.ndarray:
