@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax import _checks, _inputs, _model
-from mojax._batch import loop, placement
+from mojax._batch import loop
+from mojax._compile import compiled
 from mojax._core.state import Goal
 from mojax._derivatives.attach import attach
 from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
@@ -60,18 +61,19 @@ def merit(
     return warn_of_failures(_merit(problem, points, tol, max_iter, batched))
 
 
-@functools.partial(jax.jit, static_argnames=("max_iter", "batched"))
+@compiled("max_iter", "batched")
 def _merit(problem: Problem, points: PyTree, tol: Array, max_iter: int, batched: bool) -> Solution:
     layout, model, points, tol = _inputs.flatten(problem, points, tol)
-    plan = loop.Plan(Adaptive(), max_iter, placement.pool_width(None, layout.size, model.m))
+    plan = loop.Plan(Adaptive(), max_iter)
+    width = plan.width(model, len(points))
 
     def inspect(x: Array) -> tuple[Array, Array]:
         outside = norm(model.project(x) - x) > _FEASIBILITY * jnp.maximum(1, norm(x))
         return model.objectives(x), outside & model.valid
 
-    fun, outside = loop.map_lanes(inspect, points, plan.width)
+    fun, outside = loop.map_lanes(inspect, points, width)
     finite = jnp.all(jnp.isfinite(fun), axis=1)
-    fun = attach(Model.objectives, model, points, fun, finite, plan.width)
+    fun = attach(Model.objectives, model, points, fun, finite, width)
     skip = jnp.where(outside, Status.INFEASIBLE.value, jnp.int32(Status.RUNNING))
     reached = reach(plan, model, tol, points, Goal(fun, jnp.ones_like(fun)), skip)
 

@@ -42,6 +42,10 @@ class Model(eqx.Module):
         return sum(output.size for output in self._smooth.outputs)
 
     @property
+    def n(self) -> int:
+        return self._smooth.jaxpr.invars[0].aval.size
+
+    @property
     def has_prox(self) -> bool:
         return self._prox is not None
 

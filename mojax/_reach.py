@@ -11,7 +11,7 @@ from mojax._batch import loop, placement
 from mojax._core import adaptive
 from mojax._core.state import Goal, State
 from mojax._derivatives.attach import attach
-from mojax._derivatives.implicit import Found, answer_at, differentiable_answer
+from mojax._derivatives.implicit import Answer, Found, answer_at, differentiable_answer
 from mojax._model import Model
 from mojax._problem import Problem
 from mojax._solution import Solution
@@ -73,7 +73,8 @@ def descend(
     A lane whose entry in `skip` is a status other than RUNNING keeps its start and gets that status.
     """
     model, starts, goals = jax.lax.stop_gradient((model, starts, goals))
-    states = loop.map_lanes(lambda lane: adaptive.start(model, *lane), (starts, goals), plan.width)
+    width = plan.width(model, len(starts))
+    states = loop.map_lanes(lambda lane: adaptive.start(model, *lane), (starts, goals), width)
     if skip is not None:
         states = states._replace(status=jnp.where(skip == Status.RUNNING.value, states.status, skip))
     return loop.run(plan, model, tol, states, bar)[0]
@@ -83,8 +84,12 @@ def conclude(
     plan: loop.Plan, model: Model, goals: Goal, final: State, accuracy: float = _LINEAR_ACCURACY
 ) -> Reached:
     """The answers in the user's objectives, with their derivatives in the model and the goals."""
-    frozen = jax.lax.stop_gradient(model)
-    answers = loop.map_lanes(lambda state: answer_at(frozen, state.goal, state.x, state.weights), final, plan.width)
+    width = plan.width(model, len(final.x))
+    if goals.blend is None:
+        answers = Answer(final.x, final.fun, final.weights)
+    else:
+        answer = partial(answer_at, jax.lax.stop_gradient(model))
+        answers = loop.map_lanes(lambda lane: answer(*lane), (final.goal, final.x, final.weights), width)
     lanes, function = (goals, jax.vmap(Found.of)(final)), partial(differentiable_answer, accuracy)
-    answers = attach(function, model, lanes, answers, is_stationary(final.status), plan.width)
+    answers = attach(function, model, lanes, answers, is_stationary(final.status), width)
     return Reached(answers.x, answers.fun, answers.weights, final.residual, final.nit, final.status)

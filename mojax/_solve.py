@@ -11,7 +11,9 @@ from jax import Array
 from mojax import _checks, _inputs
 from mojax._batch import loop, placement
 from mojax._batch.history import History, Record
+from mojax._batch.loop import Plan
 from mojax._batch.progress import with_bar
+from mojax._compile import compiled
 from mojax._core import iteration
 from mojax._core.state import State
 from mojax._derivatives.attach import attach
@@ -28,16 +30,6 @@ from mojax._trees import PyTree, select, take
 _DEFAULT_METHOD = Adaptive()
 # After these a solve still has a derivative: that of the steps it took.
 _ORDERLY = (Status.RUNNING, Status.SUCCESS, Status.MAX_ITER, Status.PRECISION)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Options:
-    method: Method
-    max_iter: int  # 0 only starts the lanes
-    record: Record | None = None
-    chunk_size: int | None = None
-    devices: tuple[jax.Device, ...] | None = None
-    single: bool = False  # whether the one point has no leading axis
 
 
 def solve(
@@ -68,8 +60,8 @@ def solve(
     >>> bool(solution.success), [round(float(x), 4) for x in solution.x]
     (True, [1.0, 1.0])
     """
-    options = _Options(method, _checks.count(max_iter, "max_iter"), _as_record(history), single=True)
-    return warn_of_failures(_launch(problem, x0, tol, options, progress))
+    plan = Plan(method, _checks.count(max_iter, "max_iter"), record=_as_record(history))
+    return warn_of_failures(_launch(problem, x0, tol, plan, single=True, progress=progress))
 
 
 def solve_batch(
@@ -93,19 +85,19 @@ def solve_batch(
 
     The other arguments are those of `solve`.
     """
-    options = _Options(
+    plan = Plan(
         method,
         _checks.count(max_iter, "max_iter"),
-        _as_record(history),
         _inputs.optional_count(chunk_size, "chunk_size"),
+        _as_record(history),
         placement.as_devices(devices),
     )
-    return warn_of_failures(_launch(problem, starts, tol, options, progress))
+    return warn_of_failures(_launch(problem, starts, tol, plan, single=False, progress=progress))
 
 
 def init(problem: Problem, x0: PyTree, *, method: Method = _DEFAULT_METHOD) -> Solution:
     """The solution before its first iteration, with status `RUNNING`. Pass it to `step`."""
-    return _launch(problem, x0, DEFAULT_TOL, _Options(method, 0, single=True), False)
+    return _launch(problem, x0, DEFAULT_TOL, Plan(method, max_iter=0), single=True)
 
 
 def step(problem: Problem, solution: Solution, *, tol: float | Array = DEFAULT_TOL) -> Solution:
@@ -121,8 +113,8 @@ def step(problem: Problem, solution: Solution, *, tol: float | Array = DEFAULT_T
     """
     if not isinstance(solution, Solution) or solution.method is None:
         raise TypeError("step needs the Solution that init or an earlier step returned")
-    options = _Options(solution.method, 1, single=solution.status.ndim == 0)
-    return _keep_finished(solution, _launch(problem, solution, tol, options, False))
+    plan, single = Plan(solution.method, max_iter=1), solution.status.ndim == 0
+    return _keep_finished(solution, _launch(problem, solution, tol, plan, single=single))
 
 
 @jax.jit
@@ -141,49 +133,48 @@ def _as_record(history: bool | Record) -> Record | None:
     raise TypeError(f"history must be True, False or a mojax.Record(stride=, x=), got {history!r}")
 
 
-def _launch(problem: Problem, x0: PyTree, tol: Any, options: _Options, progress: bool) -> Solution:
+def _launch(problem: Problem, x0: PyTree, tol: Any, plan: Plan, *, single: bool, progress: bool = False) -> Solution:
     """Check the input, and run the compiled solve."""
-    if not isinstance(options.method, Method):
-        raise TypeError(f"method must be an object such as mojax.Accelerated(), got {options.method!r}")
+    if not isinstance(plan.method, Method):
+        raise TypeError(f"method must be an object such as mojax.Accelerated(), got {plan.method!r}")
     states = None
     if isinstance(x0, Solution):
-        if (x0.status.ndim == 0) != options.single:
+        if (x0.status.ndim == 0) != single:
             raise ValueError("resume a single Solution with solve, and a batch with solve_batch")
-        if x0.method is not None and (options.method is _DEFAULT_METHOD or options.method == x0.method):
-            options, states = dataclasses.replace(options, method=x0.method), x0._state
+        if x0.method is not None and (plan.method is _DEFAULT_METHOD or plan.method == x0.method):
+            plan, states = plan._replace(method=x0.method), x0._state
         x0 = x0.x
-    points = _inputs.as_point(problem, x0) if options.single else _inputs.as_batch(problem, x0)
+    points = _inputs.as_point(problem, x0) if single else _inputs.as_batch(problem, x0)
     tol = _inputs.as_tolerance(tol)
 
     def call(bar: Array | None) -> Solution:
-        def compiled(lanes: PyTree) -> Solution:
-            return _solve(problem, *lanes, tol, bar, options)
+        def run(lanes: PyTree) -> Solution:
+            return _solve(problem, *lanes, tol, bar, plan, single)
 
         # The limit on a history's size is for all lanes together.
-        if options.single or options.devices or options.record:
-            return compiled((points, states))
-        return placement.across_cores(compiled, (points, states))
+        if single or plan.devices or plan.record:
+            return run((points, states))
+        return placement.across_cores(run, (points, states))
 
     return with_bar(call, len(jax.tree.leaves(points)[0]), progress)
 
 
-@partial(jax.jit, static_argnames="options")
+@compiled("plan", "single")
 def _solve(
     problem: Problem,
     points: PyTree,
     states: State | None,
     tol: Array,
     bar: Array | None,
-    options: _Options,
+    plan: Plan,
+    single: bool,
 ) -> Solution:
     layout, model, starts, tol = _inputs.flatten(problem, points, tol)
-    width = placement.pool_width(options.chunk_size, layout.size, model.m)
-    plan = loop.Plan(options.method, options.max_iter, width, options.record)
     lanes = starts
     if states is not None:
-        lanes = _adopt(_inputs.batch_of_one(states) if options.single else states, starts, model.m)
+        lanes = _adopt(_inputs.batch_of_one(states) if single else states, starts, model.m)
     final, history = placement.across_devices(
-        partial(_solve_lanes, plan), (model, tol, bar), lanes, options.devices
+        partial(_solve_lanes, plan), (model, tol, bar), lanes, plan.devices
     )
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unravel(history.x))
@@ -197,9 +188,9 @@ def _solve(
         history,
         final._replace(x=final.x[:, :0]),  # the solution holds x already
         problem.names,
-        options.method,
+        plan.method,
     )
-    return take(solution, 0) if options.single else solution
+    return take(solution, 0) if single else solution
 
 
 def _adopt(states: State, x: Array, m: int) -> Any:
@@ -213,19 +204,19 @@ def _adopt(states: State, x: Array, m: int) -> Any:
 
 
 def _solve_lanes(
-    plan: loop.Plan, shared: tuple[Model, Array, Array | None], lanes: State | Array
+    plan: Plan, shared: tuple[Model, Array, Array | None], lanes: State | Array
 ) -> tuple[State, History | None]:
     model, tol, bar = shared
     begin = iteration.resume if isinstance(lanes, State) else partial(iteration.start, plan.method)
     frozen, frozen_lanes = jax.lax.stop_gradient((model, lanes))
-    states = loop.map_lanes(partial(begin, frozen), frozen_lanes, plan.width)
+    width = plan.width(model, len(jax.tree.leaves(lanes)[0]))
+    states = loop.map_lanes(partial(begin, frozen), frozen_lanes, width)
     final, history = loop.run(plan, frozen, tol, states, bar) if plan.max_iter else (states, None)
 
     def again(shared: tuple[Model, Array], lane: Any) -> Moving:
         state = begin(shared[0], lane)
-        state = Moving.of(state).into(state)
         return replay(plan.method, plan.max_iter, shared, state) if plan.max_iter else Moving.of(state)
 
     orderly = jnp.isin(final.status, jnp.array(_ORDERLY, jnp.int32))
-    moving = attach(again, (model, tol), lanes, Moving.of(final), orderly, plan.width)
+    moving = attach(again, (model, tol), lanes, Moving.of(final), orderly, width)
     return moving.into(final), history

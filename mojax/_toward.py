@@ -1,14 +1,13 @@
 """`solve_toward`: the best trade-off near given targets."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mojax import _checks, _inputs
 from mojax._batch import loop
+from mojax._compile import compiled
 from mojax._core.state import Goal
 from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._methods import Adaptive
@@ -58,7 +57,7 @@ def _requirements(reference: Array, direction: Array) -> _checks.Requirements:
     yield from _checks.positive(direction, "every entry of direction")
 
 
-@partial(jax.jit, static_argnames="max_iter")
+@compiled("max_iter")
 def _solve_toward(
     problem: Problem, points: PyTree, reference: Array, direction: Array, tol: Array, max_iter: int
 ) -> Solution:
@@ -71,5 +70,5 @@ def _solve_toward(
 
     goal = Goal(per_objective(reference, "reference"), per_objective(direction, "direction"))
     model = _inputs.requiring(model, _requirements(reference, direction))
-    reached = reach(loop.Plan(Adaptive(), max_iter, 1), model, tol, starts, goal)
+    reached = reach(loop.Plan(Adaptive(), max_iter), model, tol, starts, goal)
     return take(reached.solution(layout, problem), 0)

@@ -91,17 +91,18 @@ class _Entry(NamedTuple):
     n: int  # the default
     sizes: tuple[float, float]  # the least and the greatest n
     box: tuple[Any, Any]  # of the starts
-    classical: tuple[Any, Any] | None = None  # the usual bounds of a constrained problem
+    classical: tuple[Any, Any] | None = None  # bounds that give its front an end, if it lacks one
+    positive: bool = False  # whether the paper keeps x above 0
 
 
 _SD_BOX = ((1, _ROOT2, _ROOT2, 1), 3)
 _CATALOGUE = {
     "JOS1": _Entry(_jos1, 2, 5, (1, math.inf), (-2, 4)),
-    "ZDT1": _Entry(_zdt1, 2, 5, (2, math.inf), (_ABOVE_ZERO, 0.01), (_ABOVE_ZERO, 1)),
-    "SD": _Entry(_sd, 2, 4, (4, 4), _SD_BOX, _SD_BOX),
+    "ZDT1": _Entry(_zdt1, 2, 5, (2, math.inf), (_ABOVE_ZERO, 0.01), (_ABOVE_ZERO, 1), True),
+    "SD": _Entry(_sd, 2, 4, (4, 4), _SD_BOX, _SD_BOX, True),
     "TOI4": _Entry(_toi4, 2, 4, (4, 4), (-2, 5)),
     "TRIDIA": _Entry(_tridia, 3, 3, (3, 3), (-1, 1)),
-    "FDS": _Entry(_fds, 3, 5, (1, math.inf), (-2, 2)),
+    "FDS": _Entry(_fds, 3, 5, (1, math.inf), (-2, 2), (-2, 2)),
     "LFR1": _Entry(_lfr1, 4, 30, (1, math.inf), (-1, 1)),
 }
 NAMES = tuple(_CATALOGUE)
@@ -111,7 +112,8 @@ def get(name: str, n: int | None = None, *, l1: bool = False, bounded: bool = Fa
     """One of `NAMES`, with n variables: by default, the fewest that the paper uses.
 
     SD, TOI4 and TRIDIA are defined for one n only. ZDT1 and SD have the constraint x ≥ 1e-6, as in
-    the paper, which leaves their fronts without an end; `bounded=True` gives their classical boxes.
+    the paper. Without `l1`, they and FDS have an objective with no minimum, so their fronts have no
+    end; `bounded=True` confines ZDT1 to [1e-6, 1], and SD and FDS to the box of their starts.
     """
     name = name.upper()
     if name not in _CATALOGUE:
@@ -122,8 +124,8 @@ def get(name: str, n: int | None = None, *, l1: bool = False, bounded: bool = Fa
     if not least <= n <= most:
         raise ValueError(f"{name} needs n {'=' if least == most else '≥'} {least}, got {n}")
     g = [L1(i / n, i - 1) for i in range(1, entry.m + 1)] if l1 else None
-    constraint = None
-    if entry.classical is not None:
-        constraint = Box(*entry.classical) if bounded else Box(_ABOVE_ZERO, None)
+    constraint = Box(_ABOVE_ZERO, None) if entry.positive else None
+    if bounded and entry.classical is not None:
+        constraint = Box(*entry.classical)
     lower, upper = (np.full(n, bound, float) for bound in entry.box)
     return Case(name, Problem(entry.f, g, constraint=constraint), lower, upper)

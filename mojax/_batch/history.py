@@ -59,9 +59,9 @@ def begin(record: Record, max_iter: int, states: State) -> History:
     return jax.tree.map(allocate, entry)
 
 
-def write(history: History, record: Record, lanes: Array, states: State, since: Array) -> History:
+def write(history: History, record: Record, lanes: Array, states: State, first: Array) -> History:
     """Each row is overwritten until its own iteration, so the last one ends on the last iterate."""
-    row = (since + record.stride - 1) // record.stride
+    row = (states.nit - first + record.stride - 1) // record.stride
     return jax.tree.map(
         lambda rows, new: rows.at[lanes, row].set(new, mode="drop"), history, _entry(record, states)
     )

@@ -10,6 +10,7 @@ from jax import Array
 from mojax._batch import history as histories
 from mojax._batch import progress
 from mojax._batch.history import History, Record
+from mojax._batch.placement import default_width
 from mojax._core import iteration
 from mojax._core.state import State
 from mojax._methods import Method
@@ -17,7 +18,7 @@ from mojax._model import Model
 from mojax._status import Status
 from mojax._trees import PyTree, take
 
-# The pool is refilled once this share of it has finished. Refilling copies the whole pool.
+# The pool is refilled once more than this share of it has finished. Refilling copies all of it.
 _IDLE_SHARE = 0.25
 
 
@@ -26,9 +27,13 @@ class Plan(NamedTuple):
 
     method: Method
     max_iter: int
-    width: int  # lanes in the pool
+    chunk_size: int | None = None
     record: Record | None = None
     devices: tuple[jax.Device, ...] | None = None
+
+    def width(self, model: Model, count: int) -> int:
+        """How many of `count` lanes run at a time."""
+        return min(count, self.chunk_size or default_width(count, model.n, model.m))
 
 
 def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyTree:
@@ -38,63 +43,74 @@ def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyT
         return jax.vmap(function)(lanes)
     # Repeating the last lane to fill up spares compiling the function again for a remainder.
     chunks = -(-count // width)
-    index = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
-    results = jax.lax.map(jax.checkpoint(jax.vmap(function), prevent_cse=False), take(lanes, index))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    size = -(-count // chunks)
+    if chunks * size > count:
+        lanes = take(lanes, jnp.minimum(jnp.arange(chunks * size), count - 1))
+    lanes = jax.tree.map(lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), lanes)
+    results = jax.lax.map(jax.checkpoint(jax.vmap(function), prevent_cse=False), lanes)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 
 class _Pool(NamedTuple):
-    states: State  # all lanes
+    lanes: State  # all of them
     history: History | None
-    slots: Array  # the lane in each place of the pool; one past the end marks an empty place
+    slots: Array  # the lane in each place of the pool; one past the last marks an empty place
     waiting: Array  # the first lane that has not had a place yet
     allowance: Array  # turns until progress is reported next; 0 stops the run
+
+
+class _Spin(NamedTuple):
+    lanes: State  # those in the pool
+    history: History | None
+    turns: Array
 
 
 def run(
     plan: Plan, model: Model, tol: Array, states: State, bar: Array | None
 ) -> tuple[State, History | None]:
-    """Turn every running lane until it has a status. `bar` identifies a progress bar."""
-    count, first = len(states.nit), states.nit
-    width = min(plan.width, count)
-    last = first + jnp.minimum(plan.max_iter, jnp.iinfo(first.dtype).max - first)
-    turn = jax.vmap(lambda state, last: iteration.turn(plan.method, model, tol, state, last))
+    """Turn every running lane until it has a status.
 
-    def spin(pool: _Pool, lanes: State, idle_limit: Array | int) -> tuple[State, History | None]:
-        """Turn the lanes in the pool until more than `idle_limit` of them have finished."""
-        limits = last[pool.slots]
+    `bar` identifies a progress bar. Without one, the program never calls the host.
+    """
+    count = len(states.nit)
+    width = plan.width(model, count)
 
-        def busy(carry: tuple[State, History | None, Array]) -> Array:
-            enough = jnp.sum(~carry[0].running) <= idle_limit
-            return enough if bar is None else enough & (carry[2] < pool.allowance)
+    def turn(state: State, first: Array) -> State:
+        state = iteration.turn(plan.method, model, tol, state)
+        return iteration.limited(state, first, plan.max_iter)
 
-        def advance(carry: tuple[State, History | None, Array]) -> tuple[State, History | None, Array]:
-            lanes, history, turns = carry
-            lanes = turn(lanes, limits)
+    def spin(pool: _Pool, lanes: State, first: Array, most_idle: Array | int) -> _Spin:
+        def go_on(now: _Spin) -> Array:
+            enough = jnp.sum(~now.lanes.running, dtype=jnp.int32) <= most_idle
+            return enough if bar is None else enough & (now.turns < pool.allowance)
+
+        def advance(now: _Spin) -> _Spin:
+            lanes, history = jax.vmap(turn)(now.lanes, first), now.history
             if plan.record is not None and history is not None:
-                since = lanes.nit - first[pool.slots]
-                history = histories.write(history, plan.record, pool.slots, lanes, since)
-            return lanes, history, turns + 1
+                history = histories.write(history, plan.record, pool.slots, lanes, first)
+            return _Spin(lanes, history, now.turns + 1)
 
-        return jax.lax.while_loop(busy, advance, (lanes, pool.history, jnp.int32(0)))[:2]
+        return jax.lax.while_loop(go_on, advance, _Spin(lanes, pool.history, jnp.int32(0)))
 
     def refill(pool: _Pool) -> _Pool:
-        lanes = take(pool.states, pool.slots)
-        lanes = lanes._replace(status=jnp.where(pool.slots < count, lanes.status, Status.SUCCESS.value))
-        was_running = jnp.sum(lanes.running, dtype=jnp.int32)
-        idle_limit = jnp.where(pool.waiting < count, int(_IDLE_SHARE * width), width - 1)
-        lanes, history = spin(pool, lanes, idle_limit)
-        states = jax.tree.map(lambda all_, new: all_.at[pool.slots].set(new, mode="drop"), pool.states, lanes)
-        arrivals = jnp.cumsum(~lanes.running, dtype=jnp.int32)
-        slots = jnp.where(lanes.running, pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count))
+        before, first = jax.tree.map(
+            lambda leaf: jnp.take(leaf, pool.slots, axis=0, mode="clip"), (pool.lanes, states.nit)
+        )
+        before = before._replace(status=jnp.where(pool.slots < count, before.status, Status.SUCCESS.value))
+        most_idle = jnp.where(pool.waiting < count, int(_IDLE_SHARE * width), jnp.int32(width - 1))
+        after, history, _ = spin(pool, before, first, most_idle)
+        lanes = jax.tree.map(lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after)
+        arrivals = jnp.cumsum(~after.running, dtype=jnp.int32)
+        slots = jnp.where(after.running, pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count))
         allowance = pool.allowance
         if bar is not None:
-            allowance = progress.report(bar, was_running - jnp.sum(lanes.running, dtype=jnp.int32))
-        return _Pool(states, history, slots, pool.waiting + arrivals[-1], allowance)
+            allowance = progress.report(bar, jnp.sum(before.running & ~after.running))
+        return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
 
-    history = plan.record and histories.begin(plan.record, plan.max_iter, states)
+    history = histories.begin(plan.record, plan.max_iter, states) if plan.record else None
     pool = _Pool(states, history, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), jnp.int32(1))
     if width == count and bar is None:
-        return spin(pool, states, width - 1)
-    pool = jax.lax.while_loop(lambda pool: jnp.any(pool.slots < count) & (pool.allowance > 0), refill, pool)
-    return pool.states, pool.history
+        return spin(pool, states, states.nit, width - 1)[:2]
+    return jax.lax.while_loop(
+        lambda pool: jnp.any(pool.slots < count) & (pool.allowance > 0), refill, pool
+    )[:2]

@@ -6,21 +6,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mojax import _checks
-from mojax._trees import PyTree, is_traced, take
+from mojax._compile import at_top_level
+from mojax._trees import PyTree, take
 
 # On a CPU, the pool holds about this many coordinates, so that its vectors stay in cache.
-_CPU_POOL = 12_000
+_CPU_POOL = 16_000
+# Up to this many, the cache gains less than a refilling pool would add to the compilation.
+_CPU_ALL_AT_ONCE = 50_000
 # Beyond this many lanes, a wider pool only waits longer for its slowest inner loop.
 _CPU_MAX_LANES = 256
 # An accelerator wants all the lanes it can hold: this many Jacobian entries.
 _ACCELERATOR_POOL = 2**26
 # A batch with fewer coordinates than this is done before a second thread has woken.
-_WORTH_A_THREAD = 20_000
+_WORTH_A_THREAD = 2_500
 _AXIS = "lanes"
 
 
@@ -38,12 +40,13 @@ def as_devices(devices: Any) -> tuple[jax.Device, ...] | None:
     return devices
 
 
-def pool_width(chunk_size: int | None, n: int, m: int) -> int:
-    if chunk_size is not None:
-        return chunk_size
-    if jax.default_backend() == "cpu":
-        return max(1, min(_CPU_MAX_LANES, _CPU_POOL // n))
-    return max(1, _ACCELERATOR_POOL // (n * m))
+def default_width(count: int, n: int, m: int) -> int:
+    """How many of `count` lanes to run at a time, unless `chunk_size` says."""
+    if jax.default_backend() != "cpu":
+        return max(1, _ACCELERATOR_POOL // (n * m))
+    if count * n <= _CPU_ALL_AT_ONCE and count <= _CPU_MAX_LANES:
+        return count
+    return max(1, min(_CPU_MAX_LANES, _CPU_POOL // n))
 
 
 def _padded(lanes: PyTree, parts: int) -> tuple[PyTree, int]:
@@ -85,7 +88,7 @@ def across_cores(call: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
     leaves = jax.tree.leaves(lanes)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     parts = min(cores or 1, len(leaves[0]), sum(leaf.size for leaf in leaves) // _WORTH_A_THREAD)
-    if parts < 2 or jax.default_backend() != "cpu" or is_traced((lanes, jnp.zeros(()))):
+    if parts < 2 or jax.default_backend() != "cpu" or not at_top_level():
         return call(lanes)
     lanes, count = _padded(jax.tree.map(np.asarray, lanes), parts)
     size = -(-count // parts)
@@ -99,14 +102,6 @@ def across_cores(call: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
         with jax.enable_x64(x64):  # JAX's context managers hold for one thread only
             return jax.block_until_ready(call(share))
 
-    if is_traced(results):  # a derivative is being taken, which belongs to this thread
-        results += map(call, shares[1:])
-    else:
-        with concurrent.futures.ThreadPoolExecutor(parts - 1) as threads:
-            results += threads.map(work, shares[1:])
-    return _concatenate(results, count)
-
-
-@jax.jit(static_argnums=1)
-def _concatenate(results: list[PyTree], count: int) -> PyTree:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results)
+    with concurrent.futures.ThreadPoolExecutor(parts - 1) as threads:
+        results += threads.map(work, shares[1:])
+    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mojax._compile import at_top_level
+
 # The loop reports back about this often, in seconds.
 _INTERVAL = 0.1
 # The number of turns between reports changes by at most this factor at a time, up to a cap.
@@ -45,17 +47,18 @@ def report(bar: Array, finished: Array) -> Array:
     """Count `finished` lanes, and learn how many turns to take before the next report."""
 
     def update(bar: np.ndarray, finished: np.ndarray) -> np.ndarray:
-        # Under the caller's own `jit`, the program runs after its bar has closed.
-        known = _bars.get(int(bar))
-        return np.asarray(known.update(int(finished)) if known else _MAX_TURNS, np.int32)
+        return np.asarray(_bars[int(bar)].update(int(finished)), np.int32)
 
     shape = jax.ShapeDtypeStruct((), jnp.int32)
-    return jax.pure_callback(update, shape, bar, finished, vmap_method="sequential")
+    return jax.pure_callback(update, shape, bar, finished)
 
 
 def with_bar(call: Callable[[Any], Any], total: int, wanted: bool) -> Any:
-    """Return `call(bar)`, showing a bar of `total` solves meanwhile if one is wanted."""
-    if not wanted or isinstance(jnp.zeros(()), jax.core.Tracer):
+    """Return `call(bar)`, showing a bar of `total` solves meanwhile if one is wanted.
+
+    Inside a JAX transformation there is no bar: the program may run long after this call.
+    """
+    if not wanted or not at_top_level():
         return call(None)
     with warnings.catch_warnings():
         # Without ipywidgets tqdm falls back to text, which is fine, and warns about it.

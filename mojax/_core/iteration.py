@@ -35,10 +35,14 @@ def resume(model: Model, state: State) -> State:
     )
 
 
-def turn(method: Method, model: Model, tol: Array, state: State, last: Array) -> State:
-    """One trial step, which leaves a finished state as it is. `last` is the final `nit` allowed."""
+def turn(method: Method, model: Model, tol: Array, state: State) -> State:
+    """One trial step, which leaves a finished state as it is."""
     if isinstance(method, PaperMethod):
-        state = paper.turn(method, model, tol, state)
-    else:
-        state = adaptive.turn(model, tol, state)
-    return state.stopped((state.nit >= last, Status.MAX_ITER))
+        return paper.turn(method, model, tol, state)
+    return adaptive.turn(model, tol, state)
+
+
+def limited(state: State, first: Array, max_iter: int) -> State:
+    """Stop a state that has taken `max_iter` steps since its `nit` was `first`."""
+    limit = min(max_iter, jnp.iinfo(first.dtype).max)
+    return state.stopped((state.nit - first >= limit, Status.MAX_ITER))

@@ -46,7 +46,8 @@ class Moving(NamedTuple):
 def replay(method: Method, max_iter: int, shared: tuple[Model, Array], state: State) -> Moving:
     """Run the solve again, in a form that both modes of differentiation can pass through."""
     model, tol = shared
-    last = state.nit + max_iter
+    state = Moving.of(state).into(state)
+    first = state.nit
 
     def iterate(state: State) -> State:
         # First, without derivatives, find the momentum and scales that the method accepts.
@@ -54,8 +55,8 @@ def replay(method: Method, max_iter: int, shared: tuple[Model, Array], state: St
 
         def trial(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before = carry[0]
-            after = iteration.turn(method, frozen_model, frozen_tol, before, last)
-            return after, before.inertia, before.level
+            after = iteration.turn(method, frozen_model, frozen_tol, before)
+            return iteration.limited(after, first, max_iter), before.inertia, before.level
 
         after, inertia, level = jax.lax.while_loop(
             lambda carry: carry[0].running & (carry[0].nit == frozen.nit),
@@ -70,7 +71,7 @@ def replay(method: Method, max_iter: int, shared: tuple[Model, Array], state: St
         return moving.into(after)
 
     levels = max(1, math.ceil(math.log(max_iter, _MAX_CHECKPOINTS)))
-    base = max(2, math.ceil(max_iter ** (1 / levels)) + 1)
+    base = math.ceil(max_iter ** (1 / levels)) + 1
     state = eqxi.while_loop(
         lambda state: state.running, iterate, state, max_steps=max_iter, kind="bounded", base=base
     )

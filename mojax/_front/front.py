@@ -1,6 +1,5 @@
 """The whole front from one start."""
 
-from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import Array
 from mojax import _checks, _inputs, _model
 from mojax._batch import loop, placement
 from mojax._batch.progress import with_bar
+from mojax._compile import compiled
 from mojax._core.state import Goal
 from mojax._front import curve, surface
 from mojax._front.ends import STAGES, Ends, find_ends
@@ -59,14 +59,15 @@ def pareto_front(
     """
     points = _inputs.as_point(problem, x0.x if isinstance(x0, Solution) else x0)
     tol = _inputs.as_tolerance(tol)
-    options = (
-        _checks.count(num_points, "num_points"),
+    num_points = _checks.count(num_points, "num_points")
+    plan = loop.Plan(
+        Adaptive(),
         _checks.count(max_iter, "max_iter"),
         _inputs.optional_count(chunk_size, "chunk_size"),
-        placement.as_devices(devices),
+        devices=placement.as_devices(devices),
     )
-    solves = _solve_count(_model.count_objectives(problem, points), options[0]) if progress else 0
-    front = with_bar(lambda bar: _pareto_front(problem, points, tol, bar, *options), solves, progress)
+    solves = _solve_count(_model.count_objectives(problem, points), num_points) if progress else 0
+    front = with_bar(lambda bar: _pareto_front(problem, points, tol, bar, plan, num_points), solves, progress)
     return warn_of_failures(front)
 
 
@@ -85,21 +86,17 @@ def _solve_count(m: int, num_points: int) -> int:
     return STAGES * m + samples + inner
 
 
-@partial(jax.jit, static_argnames=("num_points", "max_iter", "chunk_size", "devices"))
+@compiled("plan", "num_points")
 def _pareto_front(
     problem: Problem,
     points: PyTree,
     tol: Array,
     bar: Array | None,
+    plan: loop.Plan,
     num_points: int,
-    max_iter: int,
-    chunk_size: int | None,
-    devices: tuple[jax.Device, ...] | None,
 ) -> Solution:
     layout, model, starts, tol = _inputs.flatten(problem, points, tol)
     m, inner = model.m, _inner_count(model.m, num_points)
-    width = placement.pool_width(chunk_size, layout.size, m)
-    plan = loop.Plan(Adaptive(), max_iter, width, devices=devices)
     ends = find_ends(plan, model, tol, starts[0], bar)
     if not inner:
         return take(ends.reached, np.arange(num_points) % m).solution(layout, problem)

@@ -1,0 +1,5 @@
+"""The command line."""
+
+from mojax._cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,124 @@
+"""The command's options, and its run from start to exit code."""
+
+import argparse
+import pathlib
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import jax
+
+from mojax import _methods, problems
+from mojax._cli import outputs, sources
+from mojax._front.front import pareto_front
+from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._solve import solve_batch
+from mojax._status import ConvergenceWarning
+from mojax._version import __version__
+
+_METHODS: dict[str, _methods.Method] = {
+    "adaptive": _methods.Adaptive(),
+    "proximal-gradient": _methods.ProximalGradient(),
+    "accelerated": _methods.Accelerated(),
+    "naive-accelerated": _methods.NaiveAccelerated(),
+}
+_SOME_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"mojax: error: {message} (see --help)\n")
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, got {text}")
+        return int(text)
+
+    return integer
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mojax",
+        description="Trace a Pareto front, in float64, and write it as a table and a picture.",
+        epilog="Exit code: 0 if every point converged, 1 if some did not, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "problem",
+        help=f"one of {', '.join(problems.NAMES)}; or file.py:name, for a mojax.Problem of your "
+        "own or a function that returns one",
+    )
+    add("--n", type=_at_least(1), help="the number of variables")
+    add("--l1", action="store_true", help="add the paper's l1 penalties to a built-in problem")
+    add(
+        "--method",
+        choices=["front", *_METHODS],
+        default="front",
+        help="front (the default) spreads points evenly from one start; the others descend from "
+        "each start, and the last three are the paper's Algorithms 1, 2 and 3",
+    )
+    add("--points", type=_at_least(1), default=100, help="front points or random starts (100)")
+    add(
+        "--seed",
+        type=_at_least(0),
+        default=0,
+        help="of the random starts, which for your own problem are uniform in [-1, 1] (0)",
+    )
+    add(
+        "--starts",
+        type=pathlib.Path,
+        metavar="FILE.npy",
+        help="starts, one per row, instead of random ones; front uses the first",
+    )
+    add("--tol", type=float, default=DEFAULT_TOL, help="the stopping tolerance (%(default)s)")
+    add("--max-iter", type=_at_least(1), default=DEFAULT_MAX_ITER, help="per solve (%(default)s)")
+    add("--progress", action="store_true", help="show a progress bar")
+    add(
+        "--out",
+        type=pathlib.Path,
+        metavar="DIR",
+        help="where to write front.csv, front.png and front.npz; without it, nothing is written",
+    )
+    add("--version", action="version", version=f"mojax {__version__}")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says the same
+            return _run(options)
+    except KeyboardInterrupt:
+        print("mojax: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:  # The user's f can raise anything.
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        first_line = str(error).strip().partition("\n")[0]
+        print(f"mojax: error: {kind}{first_line}", file=sys.stderr)
+        return _BAD_INPUT
+
+
+def _run(options: argparse.Namespace) -> int:
+    problem, starts = sources.problem_and_starts(options)
+    if options.out is not None:
+        # Before the solve, so that a bad path does not waste it.
+        options.out.mkdir(parents=True, exist_ok=True)
+    shared = {"tol": options.tol, "max_iter": options.max_iter, "progress": options.progress}
+    began = time.perf_counter()
+    if options.method == "front":
+        solution = pareto_front(problem, starts[0], options.points, **shared)
+    else:
+        solution = solve_batch(problem, starts, method=_METHODS[options.method], **shared)
+    title = f"{options.problem}, n = {starts[0].size}" + (", with l1" if options.l1 else "")
+    print(f"{title}: {options.method}, {time.perf_counter() - began:.1f} s with compilation")
+    print(solution)
+    if options.out is not None:
+        print("Wrote", ", ".join(map(str, outputs.write_all(options.out, solution, title))))
+    return 0 if solution.success.all() else _SOME_FAILED
