@@ -1,10 +1,14 @@
 """Algorithm 2 against zfista, the authors' package, on the 19 rows and the same 100 starts."""
 
+import contextlib
+import io
+import math
 import signal
 import statistics
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +18,8 @@ import mojax
 from benchmarks.rows import ROWS, Row
 from benchmarks.timing import seconds, table, timed
 
-SECONDS_PER_ROW = 15
+# zfista gets this long for a row, or this many times as long as mojax took if that is more.
+LEAST_SECONDS, LEAST_RATIO = 15, 100
 
 
 class _OutOfTime(BaseException):
@@ -31,18 +36,18 @@ def _their_problem(row: Row) -> Any:
     return getattr(theirs, {"LFR1": "LinearFunctionRank1"}.get(row.name, row.name))(**options)
 
 
-def _run_zfista(row: Row, starts: np.ndarray) -> tuple[list[Any], float]:
-    """The starts that finish within the cap, and the time they took."""
+def _run_zfista(row: Row, starts: np.ndarray, cap: int) -> tuple[list[Any], float]:
+    """The starts that finish within `cap` seconds, and the time they took."""
 
     def stop(*_: Any) -> None:
         raise _OutOfTime
 
-    problem, results, spent = _their_problem(row), [], float(SECONDS_PER_ROW)
+    problem, results, spent = _their_problem(row), [], float(cap)
     signal.signal(signal.SIGALRM, stop)
-    signal.alarm(SECONDS_PER_ROW)
+    signal.alarm(cap)
     began = time.perf_counter()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
             warnings.simplefilter("ignore")
             for start in starts:
                 options = {"nesterov": True, "tol": 1e-5, "tol_internal": 1e-11}
@@ -61,13 +66,14 @@ def main() -> None:
     def lines() -> Iterator[list[Any]]:
         for row in ROWS:
             problem, starts = row.case.problem, row.case.starts(100)
-            (ours,) = timed(lambda: mojax.solve_batch(problem, starts, method=mojax.Accelerated()))  # noqa: B023
-            results, spent = _run_zfista(row, starts)
+            (ours,) = timed(partial(mojax.solve_batch, problem, starts, method=mojax.Accelerated()))
+            cap = max(LEAST_SECONDS, math.ceil(LEAST_RATIO * ours.later))
+            results, spent = _run_zfista(row, starts, cap)
             done = len(results)
             # If not even one start finished, each of the 100 is counted as taking the whole cap.
             whole = spent * len(starts) / max(done, 1)
             scaled.append(whole / ours.later)
-            measured.append((spent if done == len(starts) else SECONDS_PER_ROW) / ours.later)
+            measured.append((spent if done == len(starts) else cap) / ours.later)
             fun = np.asarray(ours.result.fun[:done])
             errors = [np.max(abs(r.fun - f) / np.maximum(1, abs(f))) for r, f in zip(results, fun, strict=True)]
             yield [

@@ -14,7 +14,7 @@ from mojax._compile import at_top_level
 from mojax._trees import PyTree, take
 
 # On a CPU, the pool holds about this many coordinates, so that its vectors stay in cache.
-_CPU_POOL = 16_000
+_CPU_POOL = 12_000
 # Up to this many, the cache gains less than a refilling pool would add to the compilation.
 _CPU_ALL_AT_ONCE = 50_000
 # Beyond this many lanes, a wider pool only waits longer for its slowest inner loop.

@@ -70,7 +70,10 @@ def _solve_smooth(subproblem: Subproblem, start: Array, active: Array, relative_
 
 
 def hessian_from(slopes: Callable[[Array], Array], multipliers: Array) -> Array:
-    """−∇²ω, from the linearisation of ∇ω."""
+    """−∇²ω, as far as it matters on the simplex, from the linearisation of ∇ω."""
+    if len(multipliers) == 2:
+        edge = jnp.array([1, -1], multipliers.dtype)
+        return jnp.eye(2, dtype=edge.dtype) * (-dot(slopes(edge), edge) / 2)
     hessian = -jax.vmap(slopes)(jnp.eye(len(multipliers), dtype=multipliers.dtype))
     return (hessian + hessian.T) / 2
 
@@ -200,8 +203,12 @@ def _difference(
     candidate, h = subproblem.candidate(multipliers, near), epsilon(multipliers) ** 0.4
 
     def slopes(direction: Array) -> Array:
-        moved = subproblem.candidate(multipliers + h * direction, near)
-        return (moved.gradient - candidate.gradient) / h
+        # Only upward differences keep the weights non-negative.
+        up, down = (
+            subproblem.candidate(multipliers + h * jnp.maximum(part, 0), near).gradient
+            for part in (direction, -direction)
+        )
+        return (up - down) / h
 
     return candidate, slopes
 

@@ -17,7 +17,6 @@ class Goal(NamedTuple):
     reference: Array | None = None  # minimise max_i (F_i − reference_i) / direction_i
     direction: Array | None = None
     blend: Array | None = None  # see `Model`
-    span: Array | None = None  # the size of each objective, or 0 where it is not known
 
 
 class Memory(NamedTuple):

@@ -80,8 +80,6 @@ def judge(
     drop = jnp.abs(moved.memory.start_fun - fun)
     variation += drop
     sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
-    if moved.goal.span is not None:
-        sizes = jnp.where(moved.goal.span > 0, moved.goal.span, sizes)
     distance = (jnp.maximum(motion.length, motion.travel) + eps * motion.size) / motion.reach
     residual = jnp.maximum(distance, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
 

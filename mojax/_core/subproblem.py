@@ -52,4 +52,4 @@ class Subproblem(NamedTuple):
         z = self.model.prox(self.forward_point(multipliers) + nudge, multipliers / self.scales, near)
         step, penalty = z - self.y, self.model.penalty(z)
         gradient = (penalty + self.jacobian.apply(step) + self.offsets) / self.scales
-        return Candidate(z, penalty, gradient, jnp.sum(step * step))
+        return Candidate(z, penalty, gradient, dot(step, step))

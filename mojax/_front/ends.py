@@ -19,6 +19,7 @@ from mojax._trees import select, take
 # has enough to break ties. The last has too little to move the end, yet keeps its derivative unique.
 STAGES = 3
 _TIE_BREAKING_SHARE = 1e-3
+_TIE_BREAKING_TOL = 1e-2  # times tol: so small a share shows only in a small residual
 _LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS = 1e-7, 256
 # An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
 _STAND_IN_SHARE = 0.1
@@ -56,13 +57,13 @@ def find_ends(plan: Plan, model: Model, tol: Array, x0: Array, bar: Array | None
 
     def stage(best: _Best, setting: tuple[Array, Array]) -> tuple[_Best, State]:
         lost = best.failure != Status.SUCCESS.value
-        share, span = (jnp.where(lost, _STAND_IN_SHARE, value)[:, None] for value in setting)
+        share = jnp.where(lost, _STAND_IN_SHARE, setting[0])[:, None]
         blend = (own + share * (1 - own)) / best.unit[None]
         # Another objective's end may be a better minimiser of this one than its own.
         scores = jnp.sum(blend[:, None] * (best.fun - best.fun[:1])[None], axis=2)
         starts = best.x[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1)]
-        goals = Goal(jnp.zeros_like(ones), ones, blend[:, None], span)
-        final = descend(plan, frozen, tol, starts, goals, None, bar)
+        goals = Goal(jnp.zeros_like(ones), ones, blend[:, None])
+        final = descend(plan, frozen, setting[1], starts, goals, None, bar)
 
         usable = _is_usable(final.status)
         x = select(usable, final.x, jax.vmap(frozen.project)(starts))
@@ -72,9 +73,9 @@ def find_ends(plan: Plan, model: Model, tol: Array, x0: Array, bar: Array | None
 
     last_share = max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)
     shares = jnp.array([0, _TIE_BREAKING_SHARE, last_share], x0.dtype)
-    spans = jnp.array([0, _TIE_BREAKING_SHARE, 1], x0.dtype)
+    tols = jnp.stack([tol, _TIE_BREAKING_TOL * tol, tol])
     best = _Best(jnp.tile(x0, (m, 1)), 0 * own, ones[:, 0], ones[:, 0], jnp.zeros(m, jnp.int32))
-    best, stages = jax.lax.scan(stage, best, (shares, spans))
+    best, stages = jax.lax.scan(stage, best, (shares, tols))
 
     last = take(stages, -1)
     final = last._replace(

@@ -150,8 +150,6 @@ def _goals(ends: Ends, references: Array) -> Goal:
     references = jnp.where(ends.flat[None], 1 + jnp.abs(references), references)
     targets = ends.ideal[None] + ends.unit[None] * references
     if m == 2:
-        units = jnp.tile(ends.unit, (count, 1))
-        return Goal(targets, units, None, units)
+        return Goal(targets, jnp.tile(ends.unit, (count, 1)))
     blend = (jnp.eye(m, dtype=references.dtype) + _AUGMENTATION) / ends.unit[None]
-    ones = jnp.ones_like(references)
-    return Goal(matmul(targets, blend.T), ones, jnp.tile(blend, (count, 1, 1)), ones)
+    return Goal(matmul(targets, blend.T), jnp.ones_like(targets), jnp.tile(blend, (count, 1, 1)))
