@@ -9,7 +9,7 @@ import jax.extend.core
 
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 
 
 def at_top_level() -> bool:
@@ -22,10 +22,10 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static)
-        if _QUICK is None:
+        if not CPU_OPTIONS:
             return nested
         # Only the outermost `jit` may have compiler options.
-        outermost = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+        outermost = jax.jit(function, static_argnames=static, compiler_options=CPU_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -1,0 +1,57 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from mojax import metrics
+
+
+def test_non_dominated_matches_the_definition():
+    for m in (1, 2, 3, 5):
+        points = np.random.default_rng(m).integers(0, 4, (40, m))
+        dominated = [any(np.all(q <= p) and np.any(q < p) for q in points) for p in points]
+        np.testing.assert_array_equal(metrics.non_dominated(points), np.logical_not(dominated))
+    assert metrics.non_dominated([]).shape == (0,)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+def test_hypervolume_counts_the_dominated_cells(m):
+    """With negative values, duplicates, and points beyond the reference."""
+    points = np.random.default_rng(m).integers(-3, 4, (12, m))
+    cells = sum(np.all(points <= cell, axis=1).any() for cell in itertools.product(range(-3, 2), repeat=m))
+    assert cells > 0 and metrics.hypervolume(np.vstack([points, points]), [2] * m) == cells
+
+
+def test_hypervolume_of_nothing_and_of_bad_input():
+    assert metrics.hypervolume([], [1, 1]) == metrics.hypervolume([[2, 0]], [1, 1]) == 0
+    with pytest.raises(ValueError, match="NaN or inf in row 1"):
+        metrics.hypervolume([[0, 0], [np.nan, 0]], [1, 1])
+    with pytest.raises(ValueError, match="3 columns"):
+        metrics.hypervolume([[0, 0]], [1, 1, 1])
+
+
+def test_igd_plus_ignores_where_a_point_is_better():
+    assert metrics.igd_plus([[3, 4]], [[0, 0], [5, 3]]) == pytest.approx((5 + 1) / 2)
+    assert metrics.igd_plus([], [[0, 0]]) == np.inf
+
+
+def test_purity_and_spread():
+    ours, theirs = [[1, 8], [2, 6], [2, 6], [6, 2], [9, 9]], [[0, 10], [3, 7], [8, 0], [6, 2]]
+    # The joint front has five points. Our gaps are 1, 1, 4, 2 in F₁ and 2, 4, 2, 2 in F₂.
+    assert metrics.purity(ours, theirs) == 3 / 5 and metrics.purity(ours) == 1
+    assert metrics.spread_gamma(ours, theirs) == 4
+    assert metrics.spread_delta(ours, theirs) == pytest.approx(max((1 + 2 + 3) / 8, (2 + 2 + 2) / 10))
+    assert metrics.spread_delta([[0, 2], [1, 1], [2, 0]]) == 0
+    assert metrics.spread_gamma([[9, 9], [6, 2]], theirs) == metrics.spread_delta([], theirs) == np.inf
+
+
+def test_performance_profile_with_failures_and_zeros():
+    ratios, shares = metrics.performance_profile({"a": [1, 6, np.inf, 0], "b": [2, 2, np.nan, 0]})
+    assert ratios.tolist() == [1, 2, 3]
+    assert shares["a"].tolist() == [0.5, 0.5, 0.75] and shares["b"].tolist() == [0.5, 0.75, 0.75]
+
+
+def test_the_knee_ignores_units_and_dominated_points():
+    t = np.linspace(0, 1, 21)
+    points = np.vstack([[[50, 1e6]], np.stack([t**2, 1e6 * (1 - t) ** 2], axis=1)])
+    assert metrics.knee(points) == 11
