@@ -53,6 +53,14 @@ def main() -> None:
         cases["port5"] = _portfolio()
     table(
         "The gradient of a loss on a 100-point front",
-        ["problem", "front, first", "gradient, first", "front", "gradient", "ratio", "against differences"],
+        [
+            "problem",
+            "front, first",
+            "gradient, first",
+            "front",
+            "gradient",
+            "ratio",
+            "against differences",
+        ],
         (_measure(name, *case) for name, case in cases.items()),
     )

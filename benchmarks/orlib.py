@@ -1,7 +1,7 @@
 """Portfolio problems from J. E. Beasley's OR-Library (Chang, Meade, Beasley, Sharaiha, 2000).
 
-The files are not part of this project. They are read from the folder named by MOJAX_DATA, by default
-../shared/data, as orlib/portK.txt and orlib/portefK.txt.
+The files are not part of this project. They are read from the folder named by MOJAX_DATA, by
+default ../shared/data, as orlib/portK.txt and orlib/portefK.txt.
 """
 
 import os
@@ -57,7 +57,7 @@ def read(number: int) -> Portfolio:
 
 
 def largest_gap(values: Any) -> float:
-    """The largest gap between neighbours on a front in order, over the mean, in scaled objectives."""
+    """The largest gap between neighbours over the mean gap, with objectives scaled to range."""
     values = np.asarray(values, float)
     gaps = np.linalg.norm(np.diff(values, axis=0) / np.ptp(values, axis=0), axis=1)
     return float(gaps.max() / gaps.mean())

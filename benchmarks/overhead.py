@@ -41,7 +41,9 @@ def _calls() -> dict[str, Callable[[], Any]]:
     weighted = jax.jit(jax.vmap(lambda x, share: solver.run(x, None, share).params))
     bare = jax.jit(jax.vmap(_bare))
     return {
-        "mojax `Accelerated`": lambda: mojax.solve_batch(case.problem, starts, method=mojax.Accelerated()).x,
+        "mojax `Accelerated`": lambda: (
+            mojax.solve_batch(case.problem, starts, method=mojax.Accelerated()).x
+        ),
         "bare loop": lambda: bare(starts),
         "jaxopt `ProximalGradient`": lambda: weighted(starts, shares),
         "mojax `Adaptive`": lambda: mojax.solve_batch(case.problem, starts).x,
@@ -61,7 +63,14 @@ def main() -> None:
     timings = timed(*calls.values(), repeats=21)
     table(
         "JOS1, n = 1000, 100 starts",
-        ["solver", "first call", "over jaxopt's", "later calls", "over the bare loop", "distance to the Pareto set"],
+        [
+            "solver",
+            "first call",
+            "over jaxopt's",
+            "later calls",
+            "over the bare loop",
+            "distance to the Pareto set",
+        ],
         (
             [
                 name,

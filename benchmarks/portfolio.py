@@ -29,7 +29,7 @@ def _cvxpy(portfolio: orlib.Portfolio) -> Callable[[], Any]:
         problem.solve(solver=cp.CLARABEL)
         return x.value
 
-    targets = np.linspace(*portfolio.frontier[[0, -1], 0], POINTS)
+    targets = np.linspace(portfolio.frontier[0, 0], portfolio.frontier[-1, 0], POINTS)
     return lambda: np.array([solve(value) for value in targets])
 
 

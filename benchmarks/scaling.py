@@ -25,16 +25,24 @@ def _batch(starts: int, n: int) -> tuple[Any, Any]:
     case = mojax.problems.get("JOS1", n)
     points = jax.device_put(case.starts(starts))
     options: dict[str, Any] = {"method": mojax.Accelerated(), "tol": 1e-12, "max_iter": ITERATIONS}
-    return lambda: mojax.solve_batch(case.problem, points, **options).nit, lambda nit: f"{nit.mean():.0f} iterations"
+    return (
+        lambda: mojax.solve_batch(case.problem, points, **options).nit,
+        lambda nit: f"{nit.mean():.0f} iterations",
+    )
 
 
 def _objectives(m: int, n: int) -> tuple[Any, Any]:
     """100 starts of `Adaptive` on m weighted squared distances with an l1 penalty."""
     rng = np.random.default_rng(0)
     centres, weights = rng.normal(size=(m, n)), rng.uniform(1, 10, (m, n))
-    problem = mojax.Problem(lambda x: jnp.sum(weights * (x - centres) ** 2, axis=1), mojax.penalties.L1(0.1))
+    problem = mojax.Problem(
+        lambda x: jnp.sum(weights * (x - centres) ** 2, axis=1), mojax.penalties.L1(0.1)
+    )
     starts = 3 * rng.normal(size=(100, n))
-    return lambda: mojax.solve_batch(problem, starts).success, lambda ok: f"{ok.sum()} of 100 converged"
+    return (
+        lambda: mojax.solve_batch(problem, starts).success,
+        lambda ok: f"{ok.sum()} of 100 converged",
+    )
 
 
 def _gradient(m: int, n: int) -> tuple[Any, Any]:
@@ -43,7 +51,9 @@ def _gradient(m: int, n: int) -> tuple[Any, Any]:
     centres, weights = rng.normal(size=(m, n)), rng.uniform(1, 10, (m, n))
 
     def loss(centres: Any) -> Any:
-        problem = mojax.Problem(lambda x: jnp.sum(weights * (x - centres) ** 2, axis=1) / n, mojax.penalties.L1(1 / n))
+        problem = mojax.Problem(
+            lambda x: jnp.sum(weights * (x - centres) ** 2, axis=1) / n, mojax.penalties.L1(1 / n)
+        )
         return jnp.mean(mojax.solve_toward(problem, np.zeros(n), np.zeros(m)).x ** 2)
 
     gradient = jax.jit(jax.grad(loss))
@@ -55,7 +65,9 @@ _KINDS = {"batch": _batch, "objectives": _objectives, "gradient": _gradient}
 
 def _measure(kind: str, *sizes: int) -> tuple[float, float, str, str]:
     command = [sys.executable, "-W", "ignore", "-m", "benchmarks.scaling", kind, *map(str, sizes)]
-    first, later, peak, outcome = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    first, later, peak, outcome = json.loads(
+        subprocess.check_output(command, text=True).splitlines()[-1]
+    )
     return first, later, f"{peak / 1e9:.2f} GB", outcome
 
 
@@ -64,11 +76,25 @@ def _batches() -> Iterator[list[str]]:
     for starts, n in sizes:
         first, later, peak, _ = _measure("batch", starts, n)
         each = later / ITERATIONS
-        yield [f"{starts:,}", f"{n:,}", seconds(first), seconds(each), f"{each / (starts * n) * 1e9:.1f} ns", peak]
+        yield [
+            f"{starts:,}",
+            f"{n:,}",
+            seconds(first),
+            seconds(each),
+            f"{each / (starts * n) * 1e9:.1f} ns",
+            peak,
+        ]
 
 
 def main() -> None:
-    header = ["starts", "n", "first call", "per iteration", "per iteration and coordinate", "peak memory"]
+    header = [
+        "starts",
+        "n",
+        "first call",
+        "per iteration",
+        "per iteration and coordinate",
+        "peak memory",
+    ]
     table(f"Scaling: {ITERATIONS} iterations of Accelerated on JOS1", header, _batches())
     cases = {
         "`solve_batch`, m = 50, n = 100, 100 starts": _measure("objectives", 50, 100),
@@ -77,7 +103,10 @@ def main() -> None:
     table(
         "Many objectives, and a large gradient",
         ["case", "first call", "later calls", "peak memory", "outcome"],
-        ([name, seconds(first), seconds(later), *rest] for name, (first, later, *rest) in cases.items()),
+        (
+            [name, seconds(first), seconds(later), *rest]
+            for name, (first, later, *rest) in cases.items()
+        ),
     )
 
 

@@ -75,7 +75,10 @@ def main() -> None:
             scaled.append(whole / ours.later)
             measured.append((spent if done == len(starts) else cap) / ours.later)
             fun = np.asarray(ours.result.fun[:done])
-            errors = [np.max(abs(r.fun - f) / np.maximum(1, abs(f))) for r, f in zip(results, fun, strict=True)]
+            errors = [
+                np.max(abs(r.fun - f) / np.maximum(1, abs(f)))
+                for r, f in zip(results, fun, strict=True)
+            ]
             yield [
                 row.label,
                 seconds(ours.first),
@@ -86,7 +89,18 @@ def main() -> None:
                 f"{statistics.median(errors):.0e}" if errors else "",
             ]
 
-    header = ["row", "first call", "later calls", "zfista: starts", "ratio", "ratio per start", "median ΔF"]
+    header = [
+        "row",
+        "first call",
+        "later calls",
+        "zfista: starts",
+        "ratio",
+        "ratio per start",
+        "median ΔF",
+    ]
     table("Accelerated against zfista", header, lines())
     for name, ratios in (("Ratio (a bound)", measured), ("Ratio per start", scaled)):
-        print(f"\n{name}: least {min(ratios):,.0f}, geometric mean {statistics.geometric_mean(ratios):,.0f}.")
+        print(
+            f"\n{name}: least {min(ratios):,.0f}, "
+            f"geometric mean {statistics.geometric_mean(ratios):,.0f}."
+        )

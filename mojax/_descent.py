@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 def common_descent(*, normalize: bool = False) -> "optax.GradientTransformation":
     """Combine one gradient per objective into one whose negative lowers them all.
 
-    Each leaf of the input has a leading axis m, as `jax.jacrev` returns it. The output is shaped like
-    the parameters: the shortest vector in the gradients' convex hull, which is 0 exactly at Pareto
-    stationary points. Put it first in `optax.chain`, before any optimiser.
+    Each leaf of the input has a leading axis m, as `jax.jacrev` returns it. The output is shaped
+    like the parameters: the shortest vector in the gradients' convex hull, which is 0 exactly at
+    Pareto stationary points. Put it first in `optax.chain`, before any optimiser.
 
     Args:
         normalize: Scale each gradient to length 1 first, so that the objectives' units do not
@@ -47,8 +47,9 @@ def _check_shapes(gradients: PyTree, params: PyTree | None) -> None:
         fits &= [shape[1:] for shape in shapes] == list(map(jnp.shape, jax.tree.leaves(params)))
     if not fits:
         raise ValueError(
-            "common_descent needs one gradient per objective: each leaf shaped like its parameter, "
-            f"with a leading axis m, as jax.jacrev of the array of losses gives; got shapes {shapes}"
+            "common_descent needs one gradient per objective: each leaf shaped like its "
+            "parameter, with a leading axis m, as jax.jacrev of the array of losses gives; "
+            f"got shapes {shapes}"
         )
 
 
@@ -68,7 +69,9 @@ def _combine(gradients: PyTree, normalize: bool) -> PyTree:
         sizes, factors = ratio(largest, jnp.max(largest)), jnp.ones_like(largest)
     weights = factors * _shortest_mix(gram * sizes[:, None] * sizes[None])
     return jax.tree.map(
-        lambda leaf: jnp.tensordot(weights, leaf.astype(dtype), 1, precision="highest").astype(leaf.dtype),
+        lambda leaf: jnp.tensordot(weights, leaf.astype(dtype), 1, precision="highest").astype(
+            leaf.dtype
+        ),
         gradients,
     )
 

@@ -50,7 +50,7 @@ def as_tolerance(tol: Any) -> Array:
     if not isinstance(tol, jax.core.Tracer):
         _checks.enforce(_checks.positive(tol, "tol"))
         # It must still be positive in float32.
-        return np.maximum(tol, np.finfo(np.float32).tiny)  # type: ignore[return-value]
+        return np.maximum(tol, np.finfo(np.float32).tiny)
     return tol
 
 

@@ -147,7 +147,9 @@ def trace_smooth(problem: Problem, layout: Layout, dtype: Any) -> Traced:
         returned = results[0] if len(results) == 1 else results
         parts = list(returned) if isinstance(returned, list | tuple) else [returned]
         if not parts or any(not isinstance(p, int | float) and not eqx.is_array(p) for p in parts):
-            raise TypeError(f"f must return a scalar, or an array, tuple or list of m, got {returned!r}")
+            raise TypeError(
+                f"f must return a scalar, or an array, tuple or list of m, got {returned!r}"
+            )
         parts = as_arrays([jnp.asarray(part) for part in parts], "the result of f")
         for part in parts:
             if part.size == 0 or part.ndim > 1 or (len(parts) > 1 and part.size > 1):

@@ -18,8 +18,8 @@ from mojax._solution import Solution
 from mojax._status import Status
 from mojax._trees import Layout, PyTree
 
-# Linear solves for derivatives aim for a residual of epsilon to this power.
-_LINEAR_ACCURACY = 0.6
+# The relative residual that linear solves for derivatives aim for, if the dtype allows.
+_LINEAR_ACCURACY = 1e-8
 
 
 class Reached(NamedTuple):
@@ -56,7 +56,9 @@ def reach(
         (model, tol, bar), (starts, goals, skip) = shared, lanes
         return conclude(plan, model, goals, descend(plan, model, tol, starts, goals, skip, bar))
 
-    return placement.across_devices(solve_lanes, (model, tol, bar), (starts, goals, skip), plan.devices)
+    return placement.across_devices(
+        solve_lanes, (model, tol, bar), (starts, goals, skip), plan.devices
+    )
 
 
 def descend(
@@ -70,13 +72,15 @@ def descend(
 ) -> State:
     """Solve each lane toward its goal, without derivatives.
 
-    A lane whose entry in `skip` is a status other than RUNNING keeps its start and gets that status.
+    A lane for which `skip` holds a status other than RUNNING keeps its start, with that status.
     """
     model, starts, goals = jax.lax.stop_gradient((model, starts, goals))
     width = plan.width(model, len(starts))
     states = loop.map_lanes(lambda lane: adaptive.start(model, *lane), (starts, goals), width)
     if skip is not None:
-        states = states._replace(status=jnp.where(skip == Status.RUNNING.value, states.status, skip))
+        states = states._replace(
+            status=jnp.where(skip == Status.RUNNING.value, states.status, skip)
+        )
     return loop.run(plan, model, tol, states, bar)[0]
 
 
@@ -89,7 +93,9 @@ def conclude(
         answers = Answer(final.x, final.fun, final.weights)
     else:
         answer = partial(answer_at, jax.lax.stop_gradient(model))
-        answers = loop.map_lanes(lambda lane: answer(*lane), (final.goal, final.x, final.weights), width)
+        answers = loop.map_lanes(
+            lambda lane: answer(*lane), (final.goal, final.x, final.weights), width
+        )
     lanes, function = (goals, jax.vmap(Found.of)(final)), partial(differentiable_answer, accuracy)
     answers = attach(function, model, lanes, answers, is_stationary(final.status), width)
     return Reached(answers.x, answers.fun, answers.weights, final.residual, final.nit, final.status)

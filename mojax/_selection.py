@@ -56,7 +56,7 @@ class Part:
         self.mask = mask
         self.whole = bool(mask.all())
         self.index: Any = np.flatnonzero(mask)
-        shape = (self.index.size,)
+        shape: tuple[int, ...] = (self.index.size,)
         for span, leaf_shape in zip(layout.spans, layout.shapes, strict=True):
             if mask[span].all() and mask[span].size == mask.sum():
                 self.index, shape = span, leaf_shape

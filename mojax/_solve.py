@@ -133,10 +133,14 @@ def _as_record(history: bool | Record) -> Record | None:
     raise TypeError(f"history must be True, False or a mojax.Record(stride=, x=), got {history!r}")
 
 
-def _launch(problem: Problem, x0: PyTree, tol: Any, plan: Plan, *, single: bool, progress: bool = False) -> Solution:
+def _launch(
+    problem: Problem, x0: PyTree, tol: Any, plan: Plan, *, single: bool, progress: bool = False
+) -> Solution:
     """Check the input, and run the compiled solve."""
     if not isinstance(plan.method, Method):
-        raise TypeError(f"method must be an object such as mojax.Accelerated(), got {plan.method!r}")
+        raise TypeError(
+            f"method must be an object such as mojax.Accelerated(), got {plan.method!r}"
+        )
     states = None
     if isinstance(x0, Solution):
         if (x0.status.ndim == 0) != single:
@@ -196,7 +200,9 @@ def _solve(
 def _adopt(states: State, x: Array, m: int) -> Any:
     """The states of an earlier solution, at its x and in the dtype of this solve."""
     if states.weights.shape[-1] != m or states.previous.shape != x.shape:
-        raise ValueError("the Solution to resume has other objectives or another x than the problem")
+        raise ValueError(
+            "the Solution to resume has other objectives or another x than the problem"
+        )
     return jax.tree.map(
         lambda leaf: leaf.astype(x.dtype) if jnp.issubdtype(leaf, jnp.floating) else leaf,
         states._replace(x=x),
@@ -215,7 +221,9 @@ def _solve_lanes(
 
     def again(shared: tuple[Model, Array], lane: Any) -> Moving:
         state = begin(shared[0], lane)
-        return replay(plan.method, plan.max_iter, shared, state) if plan.max_iter else Moving.of(state)
+        return (
+            replay(plan.method, plan.max_iter, shared, state) if plan.max_iter else Moving.of(state)
+        )
 
     orderly = jnp.isin(final.status, jnp.array(_ORDERLY, jnp.int32))
     moving = attach(again, (model, tol), lanes, Moving.of(final), orderly, width)

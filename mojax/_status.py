@@ -33,7 +33,7 @@ _MESSAGES = {
     ),
     Status.PRECISION: (
         "Floating-point precision ran out before tol was met. Raise tol, or use float64: "
-        "jax.config.update('jax_enable_x64', True)."
+        "jax.config.update('jax_enable_x64', True). A kink in f has the same effect; move it to g."
     ),
     Status.UNBOUNDED: (
         "The iterates diverge: an objective is unbounded below or has no minimum. Bound the "
@@ -43,8 +43,8 @@ _MESSAGES = {
         "The start, or F at the start, is not finite (NaN or inf). Start inside the domain of f."
     ),
     Status.NOT_FINITE: (
-        "f, its gradient or the prox is not finite (NaN or inf) at an iterate. Constrain x to where "
-        "f is differentiable; with backtrack=False, raise lipschitz."
+        "f, its gradient or the prox is not finite (NaN or inf) at an iterate. Constrain x to "
+        "where f is differentiable; with backtrack=False, raise lipschitz."
     ),
     Status.LINE_SEARCH: (
         "No step is short enough to be accepted. f may be nonsmooth or have a wrong gradient; move "

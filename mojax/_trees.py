@@ -77,7 +77,9 @@ def as_vector(values: Any, what: str) -> Array:
 
 def working_dtype(tree: PyTree) -> np.dtype:
     """float64 if it is enabled and no leaf asks for less, else float32."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf, jnp.floating)]
+    floats = [
+        leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
     narrow = bool(floats) and all(dtype.itemsize < 8 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 

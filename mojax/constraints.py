@@ -93,7 +93,9 @@ class Simplex(_Bounded):
         yield from _checks.finite(self.total, "the total of Simplex")
         xp = namespace(self)
         slack = _SUM_SLACK * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-        for name, sign, bound in zip(("lower", "upper"), (1, -1), self._bounds(layout), strict=True):
+        for name, sign, bound in zip(
+            ("lower", "upper"), (1, -1), self._bounds(layout), strict=True
+        ):
             bound = xp.broadcast_to(bound, (layout.size,))
             yield (
                 sign * (bound.sum() - self.total) <= slack * abs(bound).sum(),

@@ -134,7 +134,9 @@ def performance_profile(costs: Mapping[str, Any]) -> tuple[np.ndarray, dict[str,
     ([1.0, 2.0, 4.0], [0.5, 0.5, 1.0])
     """
     rows = [np.array(cost, float) for cost in costs.values()]
-    if not rows or any(row.ndim != 1 or row.size == 0 or row.shape != rows[0].shape for row in rows):
+    if not rows or any(
+        row.ndim != 1 or row.size == 0 or row.shape != rows[0].shape for row in rows
+    ):
         raise ValueError("costs must give each solver one number for each of the same problems")
     table = np.where(np.isnan(rows), np.inf, rows)
     if (table < 0).any():

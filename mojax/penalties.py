@@ -53,7 +53,7 @@ class _Separable(Penalty):
     shift: PyTree
     where: Constant = eqx.field(static=True)
 
-    def __init__(self, weight: PyTree, shift: PyTree = 0, *, where: PyTree = None) -> None:
+    def __init__(self, weight: PyTree, shift: PyTree, where: PyTree) -> None:
         self.weight = as_parameter(weight, "weight")
         self.shift = as_parameter(shift, "shift")
         self.where = as_structure(where, "where")
@@ -62,9 +62,16 @@ class _Separable(Penalty):
 class L1(_Separable):
     """Σ_j weight_j·|x_j − shift_j|. `weight` and `shift` are scalars or shaped like x."""
 
+    # Without this, type checkers would make one up from the fields.
+    def __init__(self, weight: PyTree, shift: PyTree = 0, *, where: PyTree = None) -> None:
+        super().__init__(weight, shift, where)
+
 
 class SquaredL2(_Separable):
     """Σ_j weight_j·(x_j − shift_j)², with no ½. `weight` and `shift` are as for `L1`."""
+
+    def __init__(self, weight: PyTree, shift: PyTree = 0, *, where: PyTree = None) -> None:
+        super().__init__(weight, shift, where)
 
 
 class GroupL2(Penalty):

@@ -48,8 +48,10 @@ def _labelled(solutions: Sequence[Any], labels: Sequence[str] | None) -> list[tu
     if not solutions:
         raise ValueError("give at least one solution to plot")
     if labels is not None and (isinstance(labels, str) or len(labels) != len(solutions)):
-        raise ValueError(f"labels must be a list with one entry for each of {len(solutions)} solutions")
-    return list(zip(solutions, labels or [None] * len(solutions), strict=True))
+        raise ValueError(
+            f"labels must be a list with one entry for each of {len(solutions)} solutions"
+        )
+    return [(solution, labels and labels[k]) for k, solution in enumerate(solutions)]
 
 
 def _values(solution: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -128,12 +130,14 @@ def convergence(
         values = np.asarray(getattr(solution.history, of)).reshape(*nit.shape, -1)
         used = (nit >= 0).any(axis=0)
         style = {"alpha": 1 if len(nit) == 1 else 0.4, "linewidth": 1.5 if len(nit) == 1 else 1}
-        for i, name in enumerate(_names(solution, values.shape[2])):
+        for i, name in enumerate(_names(solution, values.shape[2]) if of == "fun" else [""]):
             line: dict[str, Any] = {"color": f"C{k}", "label": label}
             if of == "fun":
                 line = {"color": f"C{i}", "label": f"{label}: {name}" if label else name}
                 line["linestyle"] = _LINE_STYLES[k % len(_LINE_STYLES)]
-            ax.plot(np.where(nit < 0, np.nan, nit)[:, used].T, values[:, used, i].T, **line, **style)
+            ax.plot(
+                np.where(nit < 0, np.nan, nit)[:, used].T, values[:, used, i].T, **line, **style
+            )
     ax.set(xlabel="iteration", ylabel="residual" if of == "residual" else "objective")
     ax.xaxis.get_major_locator().set_params(integer=True)
     if of == "residual":
@@ -155,7 +159,9 @@ def variables(
     style = "-" if values.shape[1] == 2 else "."
     ax = _axes(ax)
     for k, (name, column) in enumerate(columns):
-        ax.plot(values[order, along], column[order], style, label=name if labels is None else labels[k])
+        ax.plot(
+            values[order, along], column[order], style, label=name if labels is None else labels[k]
+        )
     ax.set(xlabel=_names(solution, values.shape[1])[along], ylabel="x")
     if labels is not None or len(columns) <= _MAX_LEGEND:
         _legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))

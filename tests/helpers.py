@@ -25,7 +25,9 @@ def distances(x, centres, scales, offsets):
 def base(centres=(A, B), scales=1.0, offsets=0.0, dtype=None, **options):
     """Squared distances, whose Pareto set is the centres' hull. All share one compilation."""
     centres = jnp.asarray(centres, dtype or float)
-    scales, offsets = (jnp.full(len(centres), jnp.asarray(a), centres.dtype) for a in (scales, offsets))
+    scales, offsets = (
+        jnp.full(len(centres), jnp.asarray(a), centres.dtype) for a in (scales, offsets)
+    )
     return mojax.Problem(distances, args=(centres, scales, offsets), **options)
 
 

@@ -13,7 +13,8 @@ OWN = """
 import jax.numpy as jnp
 import mojax
 
-problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 1) ** 2)), names=["=1+1", "größe, net"])
+names = ["=1+1", "größe, net"]
+problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 1) ** 2)), names=names)
 number = 3
 def broken():
     return 1 / 0
@@ -34,13 +35,22 @@ def test_the_first_command(capsys):
     table = np.loadtxt("new/out/front.csv", delimiter=",", skiprows=1)
     x = table[:, -1]
     # On the Pareto set, x = c·1 with c from 0 to 1.
-    np.testing.assert_allclose(table[:, :2], np.stack([x**2 + x, (x - 2) ** 2 + 2 * (1 - x)], 1), atol=1e-6)
+    np.testing.assert_allclose(
+        table[:, :2], np.stack([x**2 + x, (x - 2) ** 2 + 2 * (1 - x)], 1), atol=1e-6
+    )
     np.testing.assert_array_equal(table[:, :2], mojax.load("new/out/front.npz").fun)
-    assert len(table) == 100 and np.ptp(x) == pytest.approx(1) and plt.imread("new/out/front.png").std() > 0
+    assert (
+        len(table) == 100
+        and np.ptp(x) == pytest.approx(1)
+        and plt.imread("new/out/front.png").std() > 0
+    )
 
 
 def test_own_problem_with_a_failed_start(folder, capsys):
-    assert main(["own.py:problem", "--starts", "starts.npy", "--method", "accelerated", "--out", "."]) == 1
+    assert (
+        main(["own.py:problem", "--starts", "starts.npy", "--method", "accelerated", "--out", "."])
+        == 1
+    )
     assert "BAD_START" in capsys.readouterr().out
     with (folder / "front.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
@@ -51,7 +61,22 @@ def test_own_problem_with_a_failed_start(folder, capsys):
 
 def test_the_seed_decides_the_starts():
     def run(seed):
-        assert main(["TOI4", "--method", "proximal-gradient", "--points", "5", "--seed", seed, "--out", "."]) == 0
+        assert (
+            main(
+                [
+                    "TOI4",
+                    "--method",
+                    "proximal-gradient",
+                    "--points",
+                    "5",
+                    "--seed",
+                    seed,
+                    "--out",
+                    ".",
+                ]
+            )
+            == 0
+        )
         return mojax.load("front.npz").x
 
     assert np.array_equal(run("1"), run("1")) and not np.allclose(run("1"), run("2"))
@@ -74,7 +99,7 @@ def test_the_seed_decides_the_starts():
         ("own.py:problem", "--n"),
         ("own.py:nothing --n 2", "is not defined"),
         ("own.py:number --n 2", "must be a mojax.Problem"),
-        ("own.py:broken --n 2", "line 8: ZeroDivisionError"),
+        ("own.py:broken --n 2", "line 9: ZeroDivisionError"),
     ],
 )
 def test_bad_input_gets_one_line(arguments, message, capsys):

@@ -18,7 +18,9 @@ def test_non_dominated_matches_the_definition():
 def test_hypervolume_counts_the_dominated_cells(m):
     """With negative values, duplicates, and points beyond the reference."""
     points = np.random.default_rng(m).integers(-3, 4, (12, m))
-    cells = sum(np.all(points <= cell, axis=1).any() for cell in itertools.product(range(-3, 2), repeat=m))
+    cells = sum(
+        np.all(points <= cell, axis=1).any() for cell in itertools.product(range(-3, 2), repeat=m)
+    )
     assert cells > 0 and metrics.hypervolume(np.vstack([points, points]), [2] * m) == cells
 
 
@@ -40,9 +42,13 @@ def test_purity_and_spread():
     # The joint front has five points. Our gaps are 1, 1, 4, 2 in F₁ and 2, 4, 2, 2 in F₂.
     assert metrics.purity(ours, theirs) == 3 / 5 and metrics.purity(ours) == 1
     assert metrics.spread_gamma(ours, theirs) == 4
-    assert metrics.spread_delta(ours, theirs) == pytest.approx(max((1 + 2 + 3) / 8, (2 + 2 + 2) / 10))
+    assert metrics.spread_delta(ours, theirs) == pytest.approx(
+        max((1 + 2 + 3) / 8, (2 + 2 + 2) / 10)
+    )
     assert metrics.spread_delta([[0, 2], [1, 1], [2, 0]]) == 0
-    assert metrics.spread_gamma([[9, 9], [6, 2]], theirs) == metrics.spread_delta([], theirs) == np.inf
+    assert (
+        metrics.spread_gamma([[9, 9], [6, 2]], theirs) == metrics.spread_delta([], theirs) == np.inf
+    )
 
 
 def test_performance_profile_with_failures_and_zeros():

@@ -27,16 +27,24 @@ def custom():
 REFUSALS = {
     "lower bound above its upper": lambda: Box([0, 2], [1, 1]),
     "Box has a lower bound above": lambda: solved(constraint=Box({"a": 2}, 1), x0={"a": X0}),
-    "lower bounds of the 73 coordinates sum to more than the total": lambda: solved(constraint=Simplex(lower=0.15), x0=np.ones(73)),
-    "upper bounds of the 3 coordinates sum to less": lambda: jax.jit(lambda x: solved(constraint=Simplex(upper=0.2), x0=x))(X0),
+    "lower bounds of the 73 coordinates sum to more than the total": lambda: solved(
+        constraint=Simplex(lower=0.15), x0=np.ones(73)
+    ),
+    "upper bounds of the 3 coordinates sum to less": lambda: jax.jit(
+        lambda x: solved(constraint=Simplex(upper=0.2), x0=x)
+    )(X0),
     "weight of L1 must not be negative": lambda: L1([1, -1]),
     "weight of GroupL2 must not be negative": lambda: GroupL2(-1),
     "shift of SquaredL2 must be finite": lambda: SquaredL2(1, np.nan),
     "3 penalties for 2 objectives": lambda: solved([L1(1), None, L1(2)]),
     "1 names for 2 objectives": lambda: solve(Problem(pair, names=["a"]), X0),
-    r"lower bound has shape \(2,\), which does not fit x of shape \(3,\)": lambda: solved(constraint=Box([0, 0], 1)),
+    r"lower bound has shape \(2,\), which does not fit x of shape \(3,\)": lambda: solved(
+        constraint=Box([0, 0], 1)
+    ),
     r"shift of L1 has shape \(4,\), which does not fit x": lambda: solved(L1(1, np.ones(4))),
-    "weight of L1 does not fit x": lambda: solve(Problem(lambda x: pair(x["a"]), L1({"b": 1})), {"a": X0}),
+    "weight of L1 does not fit x": lambda: solve(
+        Problem(lambda x: pair(x["a"]), L1({"b": 1})), {"a": X0}
+    ),
     "where does not fit x": lambda: solved(L1(1, where=[5])),
     "where repeats an index; if it is a mask": lambda: solved(L1(1, where=[1, 0, 1])),
     "there are 2 groups": lambda: solved(GroupL2([1, 2, 3], [0, 0, 1])),
@@ -55,23 +63,35 @@ REFUSALS = {
     "chunk_size must be a whole number": lambda: solve_batch(base(), STARTS, chunk_size=2.5),
     "asked for 99 devices": lambda: solve_batch(base(), STARTS, devices=99),
     "direction must be positive": lambda: mojax.solve_toward(base(), X0, [0, 0], [1, 0]),
-    r"reference has shape \(3,\), but there are 2 objectives": lambda: mojax.solve_toward(base(), X0, [0, 0, 0]),
-    "Write it with jax.numpy instead of NumPy": lambda: solve(Problem(lambda x: np.linalg.norm(x)), X0),
-    "jax.numpy.where instead of a Python `if`": lambda: solve(Problem(lambda x: x[0] if x[0] > 0 else 0.0), X0),
+    r"reference has shape \(3,\), but there are 2 objectives": lambda: mojax.solve_toward(
+        base(), X0, [0, 0, 0]
+    ),
+    "Write it with jax.numpy instead of NumPy": lambda: solve(
+        Problem(lambda x: np.linalg.norm(x)), X0
+    ),
+    "jax.numpy.where instead of a Python `if`": lambda: solve(
+        Problem(lambda x: x[0] if x[0] > 0 else 0.0), X0
+    ),
     r"returned a matrix of shape \(3, 3\)": lambda: solve(Problem(lambda x: jnp.outer(x, x)), X0),
     r"returned a vector of shape \(3,\)": lambda: solve(Problem([jnp.sum, jnp.sin]), X0),
     "f must return a scalar.*got None": lambda: solve(Problem(lambda x: None), X0),
     "sum of L1 and NuclearNorm.*Custom": lambda: solved([L1(1), NuclearNorm(1)], x0=np.eye(2)),
     "sum of L1 and GroupL2.*Custom": lambda: solved(GroupL2(1) + L1(1, shift=1)),
-    "sum of GroupL2 and GroupL2.*Custom": lambda: solved([GroupL2(1, [0, 0, 1]), GroupL2(1, [0, 1, 1])]),
+    "sum of GroupL2 and GroupL2.*Custom": lambda: solved(
+        [GroupL2(1, [0, 0, 1]), GroupL2(1, [0, 1, 1])]
+    ),
     "sum of Custom and Custom.*CustomSum": lambda: solved([custom(), custom()]),
     "sum of L1 and the constraint Ball.*Custom": lambda: solved(L1(1), Ball()),
     "sum of SquaredL2 and the constraint Ball": lambda: solved(SquaredL2([1, 2, 3]), Ball()),
     "sum of GroupL2 and the constraint Box": lambda: solved(GroupL2(1), Box(0, 1)),
     "sum of Custom and the constraint Simplex": lambda: solved(custom(), Simplex()),
-    "sum of CustomSum and the constraint Box": lambda: solved(CustomSum(pair, lambda v, w: v), Box(0, 1)),
+    "sum of CustomSum and the constraint Box": lambda: solved(
+        CustomSum(pair, lambda v, w: v), Box(0, 1)
+    ),
     "expected a value shaped like x": lambda: solved(Custom(jnp.sum, lambda v, t: v[:2])),
-    r"history needs .* GiB.*Record\(stride=\d+\)": lambda: solve_batch(Problem(pair), np.zeros((100, 1000)), history=mojax.Record(x=True)),
+    r"history needs .* GiB.*Record\(stride=\d+\)": lambda: solve_batch(
+        Problem(pair), np.zeros((100, 1000)), history=mojax.Record(x=True)
+    ),
     "args must be a tuple": lambda: Problem(pair, args=np.ones(3)),
     "g must be a penalty": lambda: Problem(pair, Box(0, 1)),
     "constraint must be one set": lambda: Problem(pair, constraint=[Box(0, 1), Ball()]),

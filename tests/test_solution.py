@@ -19,7 +19,9 @@ def solution():
     starts = STARTS.copy()
     starts[1] = np.nan
     with fails(Status.BAD_START):
-        return mojax.solve_batch(base(names=["cost <$ a $>", "nit"]), starts, max_iter=20, history=True)
+        return mojax.solve_batch(
+            base(names=["cost <$ a $>", "nit"]), starts, max_iter=20, history=True
+        )
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +65,11 @@ def test_front_plots(solution):
     ax = plot.front(solution, np.ones((3, 2)), labels=["ours", "theirs"], ax=given)
     assert ax is given and ax.get_ylabel() == "nit"
     np.testing.assert_array_equal(ax.collections[0].get_offsets(), solution.fun[solution.success])
-    assert [text.get_text() for text in ax.get_legend().texts] == ["ours", "not converged", "theirs"]
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "ours",
+        "not converged",
+        "theirs",
+    ]
     ax.figure.canvas.draw()
     values = np.random.default_rng(0).uniform(size=(6, 5))
     assert plot.front(values[:, :3]).get_zlabel() == "F3"
@@ -73,11 +79,18 @@ def test_front_plots(solution):
 
 def test_other_plots(solution):
     line = plot.convergence(solution[0]).lines[0]
-    np.testing.assert_array_equal(line.get_ydata(), solution.history.residual[0, : solution.nit[0] + 1])
+    np.testing.assert_array_equal(
+        line.get_ydata(), solution.history.residual[0, : solution.nit[0] + 1]
+    )
     assert len(plot.convergence(solution, of="fun").lines) == 16
     lines = plot.variables(solution).lines
     assert len(lines) == 3 and np.all(np.diff(lines[0].get_xdata()) >= 0)
-    assert plot.performance_profile({"a": [1, 4], "b": [2, 1]}).lines[1].get_ydata().tolist() == [0.5, 1, 1, 1]
+    assert plot.performance_profile({"a": [1, 4], "b": [2, 1]}).lines[1].get_ydata().tolist() == [
+        0.5,
+        1,
+        1,
+        1,
+    ]
     with pytest.raises(ValueError, match="history=True"):
         plot.convergence(dataclasses.replace(solution, history=None))
 
@@ -99,5 +112,7 @@ for call in (lambda: mojax.plot.front(solution), solution.to_dataframe):
 
 
 def test_without_extras():
-    output = subprocess.check_output([sys.executable, "-W", "error", "-c", WITHOUT_EXTRAS], text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-W", "error", "-c", WITHOUT_EXTRAS], text=True
+    )
     assert "mojax[plot]" in output and "mojax[pandas]" in output

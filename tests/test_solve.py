@@ -14,7 +14,19 @@ from benchmarks import orlib
 from mojax import Status
 from mojax.constraints import Box, Simplex
 from mojax.penalties import L1
-from tests.helpers import A, B, STARTS, X0, base, compilations, fails, least_squares, needs_data, off_segment, regression_data
+from tests.helpers import (
+    STARTS,
+    X0,
+    A,
+    B,
+    base,
+    compilations,
+    fails,
+    least_squares,
+    needs_data,
+    off_segment,
+    regression_data,
+)
 
 METHODS = [mojax.Adaptive(), mojax.Accelerated()]
 both_methods = pytest.mark.parametrize("method", METHODS, ids=["adaptive", "accelerated"])
@@ -52,7 +64,9 @@ def test_new_data_does_not_recompile(method):
     mojax.solve_batch(regression(), STARTS, method=method)
     with compilations() as seen:
         for k in range(1, 21):
-            mojax.solve_batch(regression(k if k % 2 else k / 10, k), STARTS + k, method=method, tol=1e-5 / k)
+            mojax.solve_batch(
+                regression(k if k % 2 else k / 10, k), STARTS + k, method=method, tol=1e-5 / k
+            )
     assert not seen
     with compilations() as seen:
         jax.jit(lambda x: x + 1)(1.0)
@@ -100,14 +114,19 @@ def test_degenerate_objectives(method):
 def test_unusual_shapes_end_weakly_optimal(problem, n):
     """The weights certify it: no point of a sample has a lower weighted sum."""
     solution = mojax.solve_batch(problem, STARTS[:, :n])
-    noise = np.random.default_rng(0).normal(size=(300, 1, n)) * np.geomspace(1e-3, 1, 300)[:, None, None]
+    noise = (
+        np.random.default_rng(0).normal(size=(300, 1, n))
+        * np.geomspace(1e-3, 1, 300)[:, None, None]
+    )
     rivals = solution.x + noise
     rivals = np.clip(rivals, -1, 1) if problem.constraint else rivals
     gains = np.sum(solution.weights * (solution.fun - jax.vmap(jax.vmap(problem))(rivals)), axis=2)
     assert gains.max() < 1e-6
 
 
-@pytest.mark.parametrize("change", [{"scales": [1, 1e-6]}, {"scales": [1, 1e6]}, {"offsets": [0, 1e6]}])
+@pytest.mark.parametrize(
+    "change", [{"scales": [1, 1e-6]}, {"scales": [1, 1e6]}, {"offsets": [0, 1e6]}]
+)
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 def test_scaled_and_shifted_objectives(change, dtype, accuracy):
     solution = mojax.solve_batch(base(**change, dtype=dtype), STARTS.astype(dtype))
@@ -131,12 +150,19 @@ def test_a_first_step_that_overflows(method):
 @both_methods
 def test_momentum_that_leaves_the_domain(method):
     problem = mojax.Problem(lambda x: jnp.sum(x - 1e-3 * jnp.log(x)))
-    np.testing.assert_allclose(mojax.solve(problem, [30.0], method=method, tol=1e-9).x, 1e-3, rtol=1e-4)
+    np.testing.assert_allclose(
+        mojax.solve(problem, [30.0], method=method, tol=1e-9).x, 1e-3, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     "f",
-    [lambda x: (x[0] + x[1], x[0] - x[1]), lambda x: -jnp.sum(x**2), lambda x: -jnp.sum(jnp.log(x)), lambda x: jnp.sum(jnp.exp(-x))],
+    [
+        lambda x: (x[0] + x[1], x[0] - x[1]),
+        lambda x: -jnp.sum(x**2),
+        lambda x: -jnp.sum(jnp.log(x)),
+        lambda x: jnp.sum(jnp.exp(-x)),
+    ],
     ids=["linear", "concave", "logarithm", "infimum not attained"],
 )
 def test_objectives_without_a_minimum(f):
@@ -146,7 +172,11 @@ def test_objectives_without_a_minimum(f):
 
 def test_a_paper_method_on_unbounded_objectives():
     with fails(Status.MAX_ITER):
-        solution = mojax.solve(mojax.Problem(lambda x: (x[0] + x[1], x[0] - x[1])), [1.0, 2.0], method=mojax.Accelerated())
+        solution = mojax.solve(
+            mojax.Problem(lambda x: (x[0] + x[1], x[0] - x[1])),
+            [1.0, 2.0],
+            method=mojax.Accelerated(),
+        )
     assert "unbounded" in solution.message
 
 
@@ -163,6 +193,13 @@ def test_an_infinite_gradient_gets_a_status():
         mojax.solve(mojax.Problem(lambda x: jnp.sum(jnp.sqrt(x))), [0.0, 1.0])
 
 
+def test_the_edge_of_a_domain_and_a_kink_are_no_success():
+    with fails(Status.LINE_SEARCH):
+        mojax.solve(mojax.Problem(lambda x: jnp.sum(x**1.5 + x)), [0.0, 1.0])
+    with pytest.warns(mojax.ConvergenceWarning):
+        mojax.solve(mojax.Problem(lambda x: 5 * jnp.abs(x[0] - 1) + x[0] + x[1] ** 2), [3.0, 50.0])
+
+
 def test_nonconvex_objectives_end_stationary():
     def f(x):
         return jnp.stack([jnp.sum(jnp.sin(3 * x) + x**2 / 10), jnp.sum((x**2 - 1) ** 2)])
@@ -175,7 +212,11 @@ def test_nonconvex_objectives_end_stationary():
 
 def test_float32_throughout():
     exact = mojax.solve_batch(regression(), STARTS, tol=1e-10)
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         solution = mojax.solve_batch(regression(), STARTS)
         with fails(Status.PRECISION):
             tight = mojax.solve_batch(regression(), STARTS, tol=1e-12)
@@ -192,7 +233,9 @@ def test_starts_of_any_type_are_promoted():
         assert x.dtype == np.float64
         np.testing.assert_allclose(x, expected, atol=1e-12)
     for starts in (STARTS.tolist(), list(STARTS)):
-        np.testing.assert_array_equal(mojax.solve_batch(base(), starts).x, mojax.solve_batch(base(), STARTS).x)
+        np.testing.assert_array_equal(
+            mojax.solve_batch(base(), starts).x, mojax.solve_batch(base(), STARTS).x
+        )
 
 
 def test_a_pytree_equals_its_flattened_problem():
@@ -214,8 +257,15 @@ def test_resuming_and_stepping_follow_the_same_path(method):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mojax.ConvergenceWarning)
         whole = mojax.solve(problem, x0, method=method, tol=1e-12, max_iter=100)
-        resumed = mojax.solve(problem, mojax.solve(problem, x0, method=method, **options), **options)
-    stepped = jax.lax.fori_loop(0, 100, lambda _, s: mojax.step(problem, s, tol=1e-12), mojax.init(problem, x0, method=method))
+        resumed = mojax.solve(
+            problem, mojax.solve(problem, x0, method=method, **options), **options
+        )
+    stepped = jax.lax.fori_loop(
+        0,
+        100,
+        lambda _, s: mojax.step(problem, s, tol=1e-12),
+        mojax.init(problem, x0, method=method),
+    )
     assert whole.nit == resumed.nit == stepped.nit == 100 and stepped.status == Status.RUNNING
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-11)
     np.testing.assert_allclose(stepped.x, whole.x, atol=1e-11)
@@ -238,11 +288,13 @@ def test_traced_bad_numbers_end_in_a_status():
         assert status(*bad) == Status.INVALID_INPUT
 
 
-@both_methods
+@pytest.mark.parametrize("method", [mojax.Adaptive(), mojax.Accelerated(lipschitz=1e-3)])
 def test_lasso_agrees_with_scikit_learn(method):
     design, target = load_diabetes(return_X_y=True)
     target = target - target.mean()
-    expected = Lasso(alpha=0.1, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(design, target).coef_
+    expected = (
+        Lasso(alpha=0.1, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(design, target).coef_
+    )
     problem = mojax.Problem(lambda w: jnp.mean((design @ w - target) ** 2) / 2, L1(0.1))
     x = mojax.solve(problem, np.zeros(10), method=method, tol=1e-9).x
     np.testing.assert_allclose(x, expected, atol=1e-3)

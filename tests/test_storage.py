@@ -16,7 +16,9 @@ from tests.helpers import STARTS, fails, least_squares
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 Pair = collections.namedtuple("Pair", "left right")
 DESIGN = np.array([[[3, 1, 0], [0, 1, 1], [1, 0, 2]], [[1, 0, 0], [2, 4, 0], [0, 1, 1]]], float)
-PROBLEM = mojax.Problem(lambda x: least_squares(x["w"], DESIGN, np.eye(2, 3)), names=["first", "zweite, größer"])
+PROBLEM = mojax.Problem(
+    lambda x: least_squares(x["w"], DESIGN, np.eye(2, 3)), names=["first", "zweite, größer"]
+)
 
 
 class Layer(eqx.Module):
@@ -26,7 +28,9 @@ class Layer(eqx.Module):
 def paused(method):
     """What the version-1 fixtures hold."""
     with fails(Status.MAX_ITER):
-        return mojax.solve_batch(PROBLEM, {"w": STARTS}, method=method, max_iter=4, history=mojax.Record(x=True))
+        return mojax.solve_batch(
+            PROBLEM, {"w": STARTS}, method=method, max_iter=4, history=mojax.Record(x=True)
+        )
 
 
 def assert_identical(a, b):
@@ -40,7 +44,10 @@ def solution():
     return mojax.load(FIXTURES / "version_1_adaptive.npz")
 
 
-@pytest.mark.parametrize(("name", "method"), [("adaptive", mojax.Adaptive()), ("accelerated", mojax.Accelerated(a=0.5, b=0.1))])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("adaptive", mojax.Adaptive()), ("accelerated", mojax.Accelerated(a=0.5, b=0.1))],
+)
 def test_round_trip_and_version_1_resume(tmp_path, name, method):
     fresh, old = paused(method), mojax.load(FIXTURES / f"version_1_{name}.npz")
     mojax.save(tmp_path / "run.npz", fresh)
@@ -55,8 +62,15 @@ def test_round_trip_and_version_1_resume(tmp_path, name, method):
 
 def test_pytrees_and_dtypes(tmp_path, solution):
     leaf, path = np.float32(solution.x["w"]), tmp_path / "no suffix"
-    tree = {"z": [leaf, (leaf[:, 0], None)], "a.b": Pair(leaf, {3: leaf, 1: {}}), "o": collections.OrderedDict(b=leaf, a=2 * leaf), "t": {(1, "a"): leaf}}
-    saved = dataclasses.replace(solution, x=tree, history=None, _state=None, method=None, names=None)
+    tree = {
+        "z": [leaf, (leaf[:, 0], None)],
+        "a.b": Pair(leaf, {3: leaf, 1: {}}),
+        "o": collections.OrderedDict(b=leaf, a=2 * leaf),
+        "t": {(1, "a"): leaf},
+    }
+    saved = dataclasses.replace(
+        solution, x=tree, history=None, _state=None, method=None, names=None
+    )
     mojax.save(path, saved[0])
     assert_identical(mojax.load(path), saved[0])
     with jax.enable_x64(False):

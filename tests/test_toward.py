@@ -9,7 +9,17 @@ import mojax
 from mojax import Status
 from mojax.constraints import Box
 from mojax.penalties import L1
-from tests.helpers import A, B, STARTS, X0, base, fails, least_squares, regression_data, solve_exactly
+from tests.helpers import (
+    STARTS,
+    X0,
+    A,
+    B,
+    base,
+    fails,
+    least_squares,
+    regression_data,
+    solve_exactly,
+)
 
 
 def instance(m, seed, units=1.0):
@@ -18,7 +28,9 @@ def instance(m, seed, units=1.0):
     data = (design * np.sqrt(units)[:, None, None], targets * np.sqrt(units)[:, None])
     g = [L1(0.5 * units[i], 0.1 * i) for i in range(m)]
     z = cp.Variable(3)
-    objectives = cp.hstack([cp.sum_squares(design[i] @ z - targets[i]) + 0.5 * cp.norm1(z - 0.1 * i) for i in range(m)])
+    objectives = cp.hstack(
+        [cp.sum_squares(design[i] @ z - targets[i]) + 0.5 * cp.norm1(z - 0.1 * i) for i in range(m)]
+    )
     return mojax.Problem(least_squares, g, constraint=Box(-0.5, 0.5), args=data), z, objectives
 
 
@@ -49,7 +61,7 @@ def test_merit_matches_cvxpy(m):
     for x, value, better in zip(points, checked.fun, checked.x, strict=True):
         expected = -solve_exactly(cp.max(objectives - np.asarray(problem(x))), [cp.abs(z) <= 0.5])
         assert value == pytest.approx(expected, abs=1e-6)
-        assert np.min(problem(x) - problem(better)) == pytest.approx(value, abs=1e-9)
+        assert np.min(problem(x) - problem(better)) == pytest.approx(float(value), abs=1e-9)
 
 
 def test_merit_gives_each_point_a_status():
@@ -68,7 +80,9 @@ def test_merit_tells_a_point_from_a_batch():
     points = np.array([[0.5, 1, 1.5], [1, 1, 1], [0, 2, 1]])
     np.testing.assert_allclose(mojax.merit(case.problem, points).fun, points.var(axis=1), atol=1e-9)
     assert mojax.merit(case.problem, points, batched=False).fun == pytest.approx(points.var())
-    np.testing.assert_allclose(mojax.merit(case.problem, mojax.solve_batch(case.problem, points)).fun, 0, atol=1e-9)
+    np.testing.assert_allclose(
+        mojax.merit(case.problem, mojax.solve_batch(case.problem, points)).fun, 0, atol=1e-9
+    )
     matrix_problem = mojax.Problem(lambda x: jnp.trace(x.T @ x))
     assert mojax.merit(matrix_problem, points).fun == pytest.approx(np.sum(points**2))
     with pytest.raises(ValueError, match="batched=True or batched=False"):

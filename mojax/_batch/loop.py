@@ -96,19 +96,27 @@ def run(
         before, first = jax.tree.map(
             lambda leaf: jnp.take(leaf, pool.slots, axis=0, mode="clip"), (pool.lanes, states.nit)
         )
-        before = before._replace(status=jnp.where(pool.slots < count, before.status, Status.SUCCESS.value))
+        before = before._replace(
+            status=jnp.where(pool.slots < count, before.status, Status.SUCCESS.value)
+        )
         most_idle = jnp.where(pool.waiting < count, int(_IDLE_SHARE * width), jnp.int32(width - 1))
         after, history, _ = spin(pool, before, first, most_idle)
-        lanes = jax.tree.map(lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after)
+        lanes = jax.tree.map(
+            lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after
+        )
         arrivals = jnp.cumsum(~after.running, dtype=jnp.int32)
-        slots = jnp.where(after.running, pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count))
+        slots = jnp.where(
+            after.running, pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count)
+        )
         allowance = pool.allowance
         if bar is not None:
             allowance = progress.report(bar, jnp.sum(before.running & ~after.running))
         return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
 
     history = histories.begin(plan.record, plan.max_iter, states) if plan.record else None
-    pool = _Pool(states, history, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), jnp.int32(1))
+    pool = _Pool(
+        states, history, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), jnp.int32(1)
+    )
     if width == count and bar is None:
         return spin(pool, states, states.nit, width - 1)[:2]
     return jax.lax.while_loop(

@@ -96,7 +96,7 @@ def across_cores(call: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
 
     # The first call compiles, and returns as soon as its loop has been launched.
     results = [call(shares[0])]
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def work(share: PyTree) -> PyTree:
         with jax.enable_x64(x64):  # JAX's context managers hold for one thread only

@@ -16,7 +16,9 @@ def problem_and_starts(options: argparse.Namespace) -> tuple[Problem, np.ndarray
     given = None if options.starts is None else _read_starts(options.starts)
     n = options.n or (None if given is None else given[0].size)
     if given is not None and given[0].size != n:
-        raise ValueError(f"--n is {n}, but the starts in {options.starts} have {given[0].size} coordinates")
+        raise ValueError(
+            f"--n is {n}, but the starts in {options.starts} have {given[0].size} coordinates"
+        )
 
     source: Problem | problems.Case
     if ":" in options.problem or options.problem.endswith(".py"):
@@ -58,7 +60,9 @@ def _read_problem(reference: str) -> Problem | problems.Case:
         raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
     if not isinstance(found, Problem | problems.Case):
         what = "is not defined" if found is None else f"gives a {type(found).__name__}"
-        raise ValueError(f"{name} in {file} {what}; it must be a mojax.Problem, or a function that returns one")
+        raise ValueError(
+            f"{name} in {file} {what}; it must be a mojax.Problem, or a function that returns one"
+        )
     return found
 
 
@@ -69,5 +73,7 @@ def _read_starts(path: pathlib.Path) -> np.ndarray:
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path} is not a .npy file of numbers: {error}") from error
     if starts.ndim == 0 or starts.size == 0 or starts.dtype.kind not in "fiu":
-        raise ValueError(f"{path} must hold real starts, one per row; got {starts.dtype} of shape {starts.shape}")
+        raise ValueError(
+            f"{path} must hold real starts, one per row; got {starts.dtype} of shape {starts.shape}"
+        )
     return np.atleast_2d(starts).astype(float)

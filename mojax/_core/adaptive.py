@@ -11,7 +11,7 @@ from jax import Array
 from mojax._core import curvature
 from mojax._core.dual import solve_subproblem
 from mojax._core.state import Goal, Memory, State, initial_state, settle
-from mojax._core.stationarity import Motion, judge
+from mojax._core.stationarity import Change, Motion, judge
 from mojax._core.subproblem import Subproblem
 from mojax._model import Model
 from mojax._numerics import all_finite, dot, epsilon, norm, normalise, ratio
@@ -25,6 +25,8 @@ _CURVED_SHARE = 1e-3
 # The dual's gap relative to ‖z − y‖², with a reference. The answer does not depend on the path
 # there, so the early steps need not be exact.
 _TOWARD_GAP = 1e-2
+# While momentum helps, t steps add up to about the distance travelled. Here they are negligible.
+_COASTING = 1e-3
 
 
 def start(model: Model, x0: Array, goal: Goal) -> State:
@@ -65,7 +67,9 @@ def turn(model: Model, tol: Array, state: State) -> State:
     bend = jacobian_z.minus(jacobian_y).apply(d) / scales - _SLACK * eps * lengths * motion.length
     hill = 2 * (smooth_z - smooth_y - slope_y - rounding) / scales
     long = motion.length > eps ** (1 / 3) * size
-    bend = jnp.where(motion.is_noise, 0, ratio(jnp.where(long, jnp.maximum(bend, hill), bend), square))
+    bend = jnp.where(
+        motion.is_noise, 0, ratio(jnp.where(long, jnp.maximum(bend, hill), bend), square)
+    )
     measured = all_finite(bend, moved.fun, jacobian_z.apply(d))
 
     # An objective may be more curved than assumed if it had that much room below the maximum.
@@ -81,13 +85,21 @@ def turn(model: Model, tol: Array, state: State) -> State:
         blamed, wanted = wild | too_curved, curvature.shared(wanted, multipliers)
     wanted *= state.level
 
-    # Momentum is dropped once the step opposes it, or where nothing changes along it.
-    arrival_slope = jacobian_z.apply(z - state.x)
-    level = jnp.all(((arrival_slope == 0) & (moved.penalty == state.penalty)) | (multipliers == 0))
-    restart = (dot(d, z - state.x) < 0) | level
-    moved = moved._replace(memory=state.memory._replace(arrival_slope=arrival_slope))
+    # Momentum is dropped once the step opposes it, or once it merely coasts along a level set.
+    fell = jnp.all((moved.fun < state.fun - rounding) | (multipliers == 0))
+    coasting = ~fell & (state.momentum * motion.length < _COASTING * motion.travel)
+    restart = (dot(d, z - state.x) < 0) | coasting
+    memory = state.memory._replace(arrival_slope=jacobian_z.apply(z - state.x))
     variation += _CURVED_SHARE * scales * motion.reach**2
-    moved = judge(state, moved, step, motion, variation, rounding, restart, tol)
+    moved = judge(
+        state,
+        moved._replace(memory=memory),
+        step,
+        motion,
+        Change(variation, rounding, fell),
+        restart,
+        tol,
+    )
     moved = moved._replace(level=curvature.after_acceptance(state.level, wanted, state.momentum))
     moved = moved.with_more_momentum().without_momentum(restart)
 

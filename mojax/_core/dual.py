@@ -44,7 +44,7 @@ def solve_subproblem(
     relative_gap: float | None = None,
 ) -> Step:
     """Solve from the multipliers `start`. A lane that is not `active` keeps no loop turning."""
-    model, y, jacobian, offsets, scales = subproblem
+    model, y, jacobian, _, scales = subproblem
     if relative_gap is None:
         relative_gap = epsilon(y) ** _GAP_POWER
     if model.m > 1 and not model.has_prox and dual == "scaled":
@@ -66,14 +66,18 @@ def _solve_smooth(subproblem: Subproblem, start: Array, active: Array, relative_
     noise = _SETTLE * epsilon(gram) * (jnp.abs(linear) + lengths * dot(multipliers, lengths))
     solved = duality_gap(multipliers, gradient, noise) <= relative_gap * length_squared
     z = subproblem.forward_point(multipliers)
-    return Step(Candidate(z, jnp.zeros_like(linear), gradient, length_squared), multipliers, solved, lengths)
+    return Step(
+        Candidate(z, jnp.zeros_like(linear), gradient, length_squared), multipliers, solved, lengths
+    )
 
 
 def hessian_from(slopes: Callable[[Array], Array], multipliers: Array) -> Array:
     """−∇²ω, as far as it matters on the simplex, from the linearisation of ∇ω."""
     if len(multipliers) == 2:
-        edge = jnp.array([1, -1], multipliers.dtype)
-        return jnp.eye(2, dtype=edge.dtype) * (-dot(slopes(edge), edge) / 2)
+        # Only the curvature along the one edge counts. Booked to the smaller multiplier, it lets
+        # that one keep its relative accuracy.
+        edge, smaller = jnp.array([1, -1], multipliers.dtype), jnp.argmin(multipliers)
+        return jnp.diag(jnp.where(jnp.arange(2) == smaller, -dot(slopes(edge), edge), 0))
     hessian = -jax.vmap(slopes)(jnp.eye(len(multipliers), dtype=multipliers.dtype))
     return (hessian + hessian.T) / 2
 
@@ -88,6 +92,7 @@ class _Line(NamedTuple):
     position: Array  # to try next, from 0 to 1
     low: Array
     high: Array
+    steepness: Array  # the roots of the Hessian's diagonal at the origin, which include g's slopes
 
 
 class _Search(NamedTuple):
@@ -120,6 +125,7 @@ def _ascend(
         gradient, value = candidate.gradient, candidate.dual_value(multipliers)
         noise = eps * (
             lengths * (size + dot(multipliers, lengths))
+            + line.steepness * dot(multipliers, line.steepness)
             + (jnp.abs(candidate.penalty) + jnp.abs(subproblem.offsets)) / scales
             + jnp.abs(gradient)
         )
@@ -146,7 +152,8 @@ def _ascend(
 
             linear = centred + dot(hessian, multipliers)
             target = maximise(hessian, linear, multipliers, running & search.running & arrived)
-            onward = _Line(multipliers, target, value, dot(centred, target - multipliers), one, zero, one)
+            ascent, steepness = dot(centred, target - multipliers), root(jnp.diagonal(hessian))
+            onward = _Line(multipliers, target, value, ascent, one, zero, one, steepness)
             curvature = dot(direction, dot(hessian, direction))
             return select(arrived, onward, _narrow(line, slope, curvature))
 
@@ -156,7 +163,7 @@ def _ascend(
 
     blank = jnp.zeros_like(start)
     search = _Search(
-        _Line(start, start, zero, zero, zero, zero, one),
+        _Line(start, start, zero, zero, zero, zero, one, blank),
         start,
         Candidate(y, blank, blank, zero),
         jnp.asarray(False),

@@ -95,5 +95,11 @@ def _active_set(hessian: Array, linear: Array, start: Array, active: Array) -> A
         unfinished = duality_gap(weights, gradient, noise) > 0
         return weights, gradient, best & (length == 1), steps + 1, unfinished & (steps < max_steps)
 
-    carry = (start, linear - dot(hessian, start), jnp.zeros(m, bool), jnp.int32(0), active)
+    carry: tuple[Array, ...] = (
+        start,
+        linear - dot(hessian, start),
+        jnp.zeros(m, bool),
+        jnp.int32(0),
+        active,
+    )
     return jax.lax.while_loop(lambda carry: carry[-1], advance, carry)[0]

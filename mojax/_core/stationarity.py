@@ -51,23 +51,27 @@ class Motion(NamedTuple):
         return self.length <= _NOISE_STEP * self.noise
 
 
+class Change(NamedTuple):
+    """The same step, seen in the objectives' values."""
+
+    variation: Array  # how much each changes over the reach
+    rounding: Array  # the error in each
+    fell: Array  # whether all that carry weight fell by more than that
+
+
 def judge(
     before: State,
     moved: State,
     step: Step,
     motion: Motion,
-    variation: Array,
-    rounding: Array,
+    change: Change,
     restarted: Array,
     tol: Array,
 ) -> State:
-    """Give the state after an accepted step its residual and, if it is finished, its status.
-
-    `variation` is how much each objective changes over the reach, and `rounding` its error.
-    """
+    """Give the state after an accepted step its residual and, if it is finished, its status."""
     assert moved.memory is not None
     eps, fun, scales = epsilon(tol), moved.fun, before.scales
-    weights = step.multipliers / scales
+    weights, (variation, rounding, fell) = step.multipliers / scales, change
 
     bound = (motion.length + motion.noise) * motion.reach
     if moved.goal.reference is not None:
@@ -83,7 +87,6 @@ def judge(
     distance = (jnp.maximum(motion.length, motion.travel) + eps * motion.size) / motion.reach
     residual = jnp.maximum(distance, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
 
-    fell = jnp.all((fun < before.fun - rounding) | (step.multipliers == 0))
     improved = residual < _PROGRESS * moved.memory.best_residual
     suspect = (motion.is_noise | restarted | ~step.solved) & (distance < eps**0.5)
     setbacks = jnp.where(fell | improved, 0, before.setbacks + suspect.astype(jnp.int32))
@@ -98,7 +101,9 @@ def judge(
 
     # A slope that fades while x is still moving outward belongs to a function like exp(−x).
     slope = jnp.abs(moved.memory.arrival_slope)
-    faded = jnp.all(((slope > 0) & (slope < eps**_FADED * jnp.minimum(1, drop))) | (step.multipliers == 0))
+    faded = jnp.all(
+        ((slope > 0) & (slope < eps**_FADED * jnp.minimum(1, drop))) | (step.multipliers == 0)
+    )
     faded &= (motion.size > moved.start_size) & (distance > jnp.maximum(tol, _STILL_MOVING))
     best = jnp.where(improved, residual, moved.memory.best_residual)
     return moved._replace(

@@ -9,9 +9,9 @@ derivative of the subproblem's solution, is symmetric with eigenvalues in [0, 1]
 so conjugate gradients solve both the system and its transpose, from products alone.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from jax import Array
 from mojax._core.state import Goal, State
 from mojax._core.subproblem import Subproblem
 from mojax._derivatives.conjugate_gradients import solve_semidefinite
+from mojax._derivatives.passthrough import tangent_of, with_rule
 from mojax._derivatives.step import solved_step
 from mojax._model import Model
 from mojax._numerics import dot, normalise
@@ -49,9 +50,9 @@ def answer_at(model: Model, goal: Goal, x: Array, weights: Array) -> Answer:
 
 
 def differentiable_answer(accuracy: float, model: Model, lane: tuple[Goal, Found]) -> Answer:
-    """The answer as a function of the problem. Linear solves aim for epsilon ** `accuracy`."""
+    """The answer as a function of the problem. `accuracy` is that of its linear solves."""
     goal, found = lane[0], jax.lax.stop_gradient(lane[1])
-    x = _fixed_point((model, goal), found, accuracy)
+    x = with_rule(found.x, (model, goal, found), partial(_fixed_point_tangent, accuracy))
     subproblem = _subproblem(model, goal, found, x)
     _, multipliers = solved_step(subproblem, found.multipliers, found.x, jnp.zeros_like(x))
     return answer_at(model, goal, x, multipliers / subproblem.scales)
@@ -70,36 +71,24 @@ def _subproblem(model: Model, goal: Goal, found: Found, y: Array) -> Subproblem:
     return Subproblem(model, y, jacobian, offsets - jax.lax.stop_gradient(level) * scales, scales)
 
 
-@eqx.filter_custom_jvp
-def _fixed_point(inputs: tuple[Model, Goal], found: Found, accuracy: float) -> Array:
-    return found.x
-
-
-@_fixed_point.def_jvp
-def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    inputs, found, accuracy = primals
-    x = _fixed_point(*primals)
+def _fixed_point_tangent(accuracy: float, x: Array, inputs: Any, dots: Any) -> Array:
     still = jnp.zeros_like(x)
 
-    def step(inputs: tuple[Model, Goal], y: Array, nudge: Array) -> Array:
-        return solved_step(_subproblem(*inputs, found, y), found.multipliers, found.x, nudge)[0]
+    def step(inputs: tuple[Model, Goal, Found], y: Array, nudge: Array) -> Array:
+        found = inputs[2]
+        return solved_step(_subproblem(*inputs, y), found.multipliers, found.x, nudge)[0]
 
-    _, push = eqx.filter_jvp(lambda inputs: step(inputs, x, still), (inputs,), (tangents[0],))
-    if push is None:
-        return x, still
+    def forward_point(inputs: tuple[Model, Goal, Found], y: Array) -> Array:
+        return _subproblem(*inputs, y).forward_point(inputs[2].multipliers)
 
-    # The system's own matrix serves only to differentiate the solve, for second derivatives.
-    whole = jax.linearize(lambda y: step(inputs, y, still), x)[1]
     frozen, at = jax.lax.stop_gradient((inputs, x))
     q = jax.linearize(lambda nudge: step(frozen, at, nudge), still)[1]
-    g = jax.linearize(lambda y: _subproblem(*frozen, found, y).forward_point(found.multipliers), at)[1]
-
-    def middle(v: Array) -> Array:
-        return solve_semidefinite(q, lambda u: u - g(u), v, accuracy)
-
-    return x, jax.lax.custom_linear_solve(
+    g = jax.linearize(partial(forward_point, frozen), at)[1]
+    # The system's own matrix serves only to differentiate the solve, for second derivatives.
+    whole = jax.linearize(lambda y: step(inputs, y, still), x)[1]
+    return jax.lax.custom_linear_solve(
         lambda v: v - whole(v),
-        push,
-        solve=lambda _, v: v + middle(g(v)),
-        transpose_solve=lambda _, v: v + g(middle(v)),
+        tangent_of(lambda inputs: step(inputs, x, still), inputs, dots),
+        solve=lambda _, v: v + solve_semidefinite(q, g, g(v), accuracy),
+        transpose_solve=lambda _, v: v + g(solve_semidefinite(q, g, v, accuracy)),
     )

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +9,7 @@ from jax import Array
 from mojax._core.dual import hessian_from
 from mojax._core.simplex_qp import solve_on_face
 from mojax._core.subproblem import Subproblem
+from mojax._derivatives.passthrough import tangent_of, with_rule
 
 
 def solved_step(
@@ -18,27 +18,18 @@ def solved_step(
     """z and λ again, given their values, but now moving with the subproblem and with `nudge`."""
     multipliers, z = jax.lax.stop_gradient((multipliers, z))
     if len(multipliers) > 1:
-        multipliers = _optimal((subproblem, nudge), multipliers, z)
+        multipliers = with_rule(multipliers, (subproblem, z, nudge), _multipliers_tangent)
     return subproblem.candidate(multipliers, z, nudge).z, multipliers
 
 
-@eqx.filter_custom_jvp
-def _optimal(inputs: tuple[Subproblem, Array], multipliers: Array, z: Array) -> Array:
-    return multipliers
-
-
-@_optimal.def_jvp
-def _optimal_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _multipliers_tangent(multipliers: Array, inputs: Any, dots: Any) -> Array:
     """λ stays on its face of the simplex, and moves so that ∇ω stays level across that face."""
-    inputs, _, z = primals
-    multipliers = _optimal(*primals)
 
-    def gradient(inputs: tuple[Subproblem, Array], multipliers: Array) -> Array:
-        return inputs[0].candidate(multipliers, z, inputs[1]).gradient
+    def gradient(inputs: tuple[Subproblem, Array, Array], multipliers: Array) -> Array:
+        subproblem, near, nudge = inputs
+        return subproblem.candidate(multipliers, near, nudge).gradient
 
-    _, tilt = eqx.filter_jvp(lambda inputs: gradient(inputs, multipliers), (inputs,), (tangents[0],))
-    if tilt is None:
-        return multipliers, jnp.zeros_like(multipliers)
+    tilt = tangent_of(lambda inputs: gradient(inputs, multipliers), inputs, dots)
     slopes = jax.linearize(lambda multipliers: gradient(inputs, multipliers), multipliers)[1]
     hessian = hessian_from(slopes, multipliers)
-    return multipliers, solve_on_face(hessian, tilt, multipliers > 0, jnp.zeros_like(multipliers))
+    return solve_on_face(hessian, tilt, multipliers > 0, jnp.zeros_like(multipliers))

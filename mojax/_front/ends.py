@@ -15,16 +15,17 @@ from mojax._status import Status
 from mojax._trees import select, take
 
 # A minimiser need not be unique, so each end minimises its own objective plus a small share of the
-# others, in three stages. The first has no share, and finds the objectives' ranges. The second
-# has enough to break ties. The last has too little to move the end, yet keeps its derivative unique.
-STAGES = 3
-_TIE_BREAKING_SHARE = 1e-3
+# others, in stages. The first has no share, and finds the objectives' ranges. The next few have
+# enough to break ties, and correct the ranges, which a tie can inflate. The last has too
+# little to move the end, yet keeps its derivative unique.
+_TIE_BREAKING_SHARES = (1e-1, 1e-2, 1e-3)
+STAGES = len(_TIE_BREAKING_SHARES) + 2
 _TIE_BREAKING_TOL = 1e-2  # times tol: so small a share shows only in a small residual
 _LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS = 1e-7, 256
 # An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
 _STAND_IN_SHARE = 0.1
 # The last share is all that fixes part of the derivative, so its linear solve needs every digit.
-_LINEAR_ACCURACY = 0.9
+_LINEAR_ACCURACY = 0.0
 # Roundings of an objective's value within which its range counts as 0.
 _RANGE_SLACK = 16
 # Ends this many times tol apart, relative to their size, are one point if their values agree too.
@@ -72,8 +73,8 @@ def find_ends(plan: Plan, model: Model, tol: Array, x0: Array, bar: Array | None
         return _Best(x, fun, _units(x, fun, curvature)[0], curvature, failure), final
 
     last_share = max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)
-    shares = jnp.array([0, _TIE_BREAKING_SHARE, last_share], x0.dtype)
-    tols = jnp.stack([tol, _TIE_BREAKING_TOL * tol, tol])
+    shares = jnp.array([0, *_TIE_BREAKING_SHARES, last_share], x0.dtype)
+    tols = tol * jnp.where(shares > last_share, _TIE_BREAKING_TOL, jnp.ones_like(shares))
     best = _Best(jnp.tile(x0, (m, 1)), 0 * own, ones[:, 0], ones[:, 0], jnp.zeros(m, jnp.int32))
     best, stages = jax.lax.scan(stage, best, (shares, tols))
 

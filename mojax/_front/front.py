@@ -67,7 +67,9 @@ def pareto_front(
         devices=placement.as_devices(devices),
     )
     solves = _solve_count(_model.count_objectives(problem, points), num_points) if progress else 0
-    front = with_bar(lambda bar: _pareto_front(problem, points, tol, bar, plan, num_points), solves, progress)
+    front = with_bar(
+        lambda bar: _pareto_front(problem, points, tol, bar, plan, num_points), solves, progress
+    )
     return warn_of_failures(front)
 
 
@@ -113,7 +115,13 @@ def _pareto_front(
 
 
 def _between(
-    plan: loop.Plan, model: Model, tol: Array, ends: Ends, count: int, pinned: bool, bar: Array | None
+    plan: loop.Plan,
+    model: Model,
+    tol: Array,
+    ends: Ends,
+    count: int,
+    pinned: bool,
+    bar: Array | None,
 ) -> Reached:
     """Sample the front in rounds, then solve for `count` points placed by the samples.
 
@@ -122,20 +130,30 @@ def _between(
     spacing = _spacing(model.m)
     samples = spacing.sample_count(count)
     lanes = jnp.arange(max(count, samples), dtype=jnp.int32)
+    if plan.chunk_size is None and jax.default_backend() == "cpu" and count > 2 * samples:
+        # Every place in the pool costs time on a CPU, and the early rounds would fill few of them.
+        plan = plan._replace(chunk_size=min(plan.width(model, count), max(2 * samples, count // 4)))
 
     def scaled(fun: Array) -> Array:
         return (fun - ends.ideal[None]) / ends.unit[None]
 
-    def solve_round(carry: tuple[Survey, Reached], round_: Array) -> tuple[tuple[Survey, Reached], None]:
+    def solve_round(
+        carry: tuple[Survey, Reached], round_: Array
+    ) -> tuple[tuple[Survey, Reached], None]:
         survey = carry[0]
         references, starts = spacing.aim(survey, round_, count, pinned)
         needed = (lanes < jnp.where(round_ < spacing.ROUNDS, samples, count)) & ~ends.coincide
         # Any status of failure spares a lane both its solve and its derivative.
         skip = jnp.where(needed, ends.trouble, Status.MAX_ITER.value)
-        reached = reach(plan, model, tol, starts, _goals(ends, references), skip, bar)
-        found = Survey(scaled(reached.fun), jax.lax.stop_gradient(reached.x))
-        found = select(is_stationary(reached.status), found, Survey(references, starts))
-        return (survey.with_round(round_, take(found, slice(samples))), take(reached, slice(count))), None
+        targets = ends.ideal[None] + ends.unit[None] * references
+        reached = reach(plan, model, tol, starts, _goals(ends, targets), skip, bar)
+        # A lane that failed is replaced before any arithmetic can spread its NaNs to a derivative.
+        fun, x = select(is_stationary(reached.status), (reached.fun, reached.x), (targets, starts))
+        found = Survey(scaled(fun), jax.lax.stop_gradient(x))
+        return (
+            survey.with_round(round_, take(found, slice(samples))),
+            take(reached, slice(count)),
+        ), None
 
     survey = Survey.from_ends(scaled(ends.reached.fun), ends.reached.x, spacing.ROUNDS * samples)
     blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), ends.reached)
@@ -143,13 +161,12 @@ def _between(
     return jax.lax.scan(solve_round, (survey, blank), rounds)[0][1]
 
 
-def _goals(ends: Ends, references: Array) -> Goal:
-    """Aim through each reference, in range-scaled objectives, along the diagonal."""
-    count, m = references.shape
+def _goals(ends: Ends, targets: Array) -> Goal:
+    """Aim through each target, along the diagonal of the range-scaled objectives."""
+    count, m = targets.shape
     # An objective that is flat across the front must not be the one that attains the maximum.
-    references = jnp.where(ends.flat[None], 1 + jnp.abs(references), references)
-    targets = ends.ideal[None] + ends.unit[None] * references
+    targets = jnp.where(ends.flat[None], (ends.ideal + ends.unit)[None], targets)
     if m == 2:
         return Goal(targets, jnp.tile(ends.unit, (count, 1)))
-    blend = (jnp.eye(m, dtype=references.dtype) + _AUGMENTATION) / ends.unit[None]
+    blend = (jnp.eye(m, dtype=targets.dtype) + _AUGMENTATION) / ends.unit[None]
     return Goal(matmul(targets, blend.T), jnp.ones_like(targets), jnp.tile(blend, (count, 1, 1)))

@@ -33,6 +33,8 @@ _NEAR_REPULSION = 0.1
 # The last step moves each point this far toward an average of nearby samples, which lies inside
 # the front. Points that the repulsion pushed over the rim would land on the same spot.
 _RETURN = 0.5
+# The share of its mass that a sample loses right next to a pinned end.
+_END_SHADE = 0.95
 # Distances are computed for this many points at a time, to bound the memory.
 _BLOCK = 256
 
@@ -47,7 +49,9 @@ def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array,
     return jax.lax.cond(
         round_ < ROUNDS,
         lambda: _sample(survey, round_, lanes),
-        lambda: take(_support_points(survey, count, pinned), np.minimum(np.arange(lanes), count - 1)),
+        lambda: take(
+            _support_points(survey, count, pinned), np.minimum(np.arange(lanes), count - 1)
+        ),
     )
 
 
@@ -55,7 +59,9 @@ def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
     """First explore from mixes of the ends; then fill in, on chords between the points found."""
     m, dtype = survey.m, survey.fun.dtype
     mixes = _spread_on_simplex(len(_BULGES) * lanes, m).reshape(-1, lanes, m)
-    norms = np.stack([np.linalg.norm(mix, p, axis=1) for mix, p in zip(mixes, _BULGES, strict=True)])
+    norms = np.stack(
+        [np.linalg.norm(mix, p, axis=1) for mix, p in zip(mixes, _BULGES, strict=True)]
+    )
     pushes = mixes - mixes / norms[:, :, None]
     mix, push = (jnp.asarray(table, dtype)[round_] for table in (mixes, pushes))
 
@@ -70,7 +76,7 @@ def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
 
 
 def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Array]:
-    """`count` points that stand for the whole front, together with the ends if those are `pinned`."""
+    """`count` points that stand for the whole front, with the ends if those are `pinned`."""
     samples = survey.fun
     fixed, least = samples[: survey.m if pinned else 0], tiny(samples) ** 0.25
     chosen = survey.m + np.arange(count) * ((len(samples) - survey.m) // count)
@@ -85,8 +91,14 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
     def closeness(point: Array) -> Array:
         return -_squared_distances(samples, point) / (_DENSITY_SCALE * spacing)
 
+    def near_an_end(point: Array) -> Array:
+        """From 1 at a pinned end to 0 far from all."""
+        return 1 - jnp.prod(1 - jnp.exp(-_squared_distances(fixed, point) / spacing))
+
     # Samples crowd on the rim. With these masses they stand for equal areas.
     mass = 1 / map_lanes(lambda sample: jnp.sum(jnp.exp(closeness(sample))), samples, _BLOCK)
+    # The ends stand for the samples around them already, and a point drawn there might pass them.
+    mass *= 1 - _END_SHADE * jax.vmap(near_an_end)(samples)
     mass /= jnp.sum(mass)
 
     def moved(point: Array, others: Array) -> Array:
@@ -107,7 +119,8 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
 
     def returned(point: Array) -> tuple[Array, Array]:
         share = jax.nn.softmax(closeness(point) + jnp.log(mass))
-        reference = point + _RETURN * (matmul(share, samples) - point)
+        part = _RETURN + (1 - _RETURN) * near_an_end(point)
+        reference = point + part * (matmul(share, samples) - point)
         return reference, matmul(jax.lax.stop_gradient(share), survey.x)
 
     (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)

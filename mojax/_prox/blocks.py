@@ -34,7 +34,7 @@ def support(penalty: Any, layout: Layout) -> np.ndarray:
 def differ_only_in_weight(a: Any, b: Any) -> bool:
     if isinstance(a, penalties.Custom) and jax.tree.leaves(a):
         return a is b
-    return bool(jax.tree.structure(a) == jax.tree.structure(b))
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1
 
 
 def block_of(penalty: Any, layout: Layout) -> Block:

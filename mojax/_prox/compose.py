@@ -36,7 +36,9 @@ def compose(problem: Problem, layout: Layout, m: int, dtype: Any) -> Nonsmooth:
 
     def pieces(kind: type) -> list[Piece]:
         return [
-            Piece(owners(term), *(jnp.asarray(a, dtype) for a in flat_numbers(term.penalty, layout)))
+            Piece(
+                owners(term), *(jnp.asarray(a, dtype) for a in flat_numbers(term.penalty, layout))
+            )
             for term in terms
             if isinstance(term.penalty, kind)
         ]
@@ -52,7 +54,9 @@ def compose(problem: Problem, layout: Layout, m: int, dtype: Any) -> Nonsmooth:
         block = blocks.block_of(first, layout)
         alike = [blocks.differ_only_in_weight(first, term.penalty) for term in rest]
         tables = [
-            jnp.tensordot(blocks.weight_of(term.penalty, block, dtype), owners(term), 0, precision="highest")
+            jnp.tensordot(
+                blocks.weight_of(term.penalty, block, dtype), owners(term), 0, precision="highest"
+            )
             for term, same in zip(rest, alike, strict=True)
             if same
         ]

@@ -23,7 +23,8 @@ class Separable:
         self, absolute: list[Piece], squared: list[Piece], bounds: tuple[Array, Array] | None
     ) -> None:
         self.absolute, self.squared, self.bounds = absolute, squared, bounds
-        self.kinks, self.slopes = _kinks_and_slopes(absolute) if absolute else ((), ())
+        none = jnp.zeros(0)
+        self.kinks, self.slopes = _kinks_and_slopes(absolute) if absolute else (none, none)
 
     def values(self, z: Array) -> list[Array]:
         """What each term adds to (g_1, ..., g_m)."""

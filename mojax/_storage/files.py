@@ -113,7 +113,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
             file.seek(0)
             archive = np.load(file, allow_pickle=False)
             manifest = json.loads(str(archive[_MANIFEST])) if _MANIFEST in archive else None
-            version = manifest and int(manifest["format_version"])
+            version = 0 if manifest is None else int(manifest["format_version"])
         if manifest is None:
             raise ValueError(f"{path} is not a mojax file: it is an archive with no mojax manifest")
         if version > FORMAT_VERSION:
@@ -124,7 +124,9 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
         if like is not None and not structure.matches(manifest.get("x"), like):
             raise ValueError(f"like does not have the structure of the x saved in {path}")
         with _reading(path):
-            return _read(manifest, {name: _on_device(archive[name]) for name in manifest["arrays"]}, like)
+            return _read(
+                manifest, {name: _on_device(archive[name]) for name in manifest["arrays"]}, like
+            )
 
 
 @contextlib.contextmanager
@@ -148,7 +150,7 @@ def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Sol
     def tree(prefix: str) -> PyTree:
         leaves = list(group(prefix).values())
         if like is not None:
-            return jax.tree.structure(like).unflatten(leaves)
+            return jax.tree.unflatten(jax.tree.structure(like), leaves)
         return structure.rebuild(manifest["x"], iter(leaves))
 
     history = state = method = None

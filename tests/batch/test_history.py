@@ -6,7 +6,10 @@ from tests.helpers import X0, least_squares, regression_data
 
 def test_a_stride_keeps_every_kth_iterate_and_the_last():
     problem = mojax.Problem(least_squares, args=regression_data(2, 3))
-    full, thin = (mojax.solve(problem, X0, max_iter=100, history=h) for h in (mojax.Record(x=True), mojax.Record(7)))
+    full, thin = (
+        mojax.solve(problem, X0, max_iter=100, history=h)
+        for h in (mojax.Record(x=True), mojax.Record(7))
+    )
     nit = int(full.nit)
     assert nit % 7 and full.history.nit.tolist() == [*range(nit + 1)] + [-1] * (100 - nit)
     assert np.isnan(full.history.fun[nit + 1 :]).all() and thin.history.x is None

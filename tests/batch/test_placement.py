@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 
 import mojax
-from tests.helpers import A, B, STARTS, X0, base, least_squares, regression_data
+from tests.helpers import STARTS, X0, A, B, base, least_squares, regression_data
 
 PROBLEM = mojax.Problem(least_squares, args=regression_data(2, 3))
 
 
-@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"chunk_size": 3}, {"devices": 3, "chunk_size": 2}])
+@pytest.mark.parametrize(
+    "options", [{"chunk_size": 1}, {"chunk_size": 3}, {"devices": 3, "chunk_size": 2}]
+)
 def test_chunks_and_devices(options):
     options = {"history": mojax.Record(stride=4), "max_iter": 200, **options}
     expected = mojax.solve_batch(PROBLEM, STARTS, history=options["history"], max_iter=200)
@@ -29,7 +31,9 @@ def test_chunks_and_devices(options):
 def test_a_batch_large_enough_for_threads():
     starts = np.random.default_rng(0).normal(size=(2001, 3))
     threaded = mojax.solve_batch(PROBLEM, starts)
-    np.testing.assert_allclose(threaded.x[-8:], mojax.solve_batch(PROBLEM, starts[-8:]).x, atol=1e-10)
+    np.testing.assert_allclose(
+        threaded.x[-8:], mojax.solve_batch(PROBLEM, starts[-8:]).x, atol=1e-10
+    )
     assert len(threaded) == 2001 and mojax.solve_batch(PROBLEM, threaded).success.all()
 
 
@@ -37,7 +41,13 @@ def test_chunk_size_bounds_the_working_memory():
     design, targets = np.ones((2, 5000, 3)), np.ones((2, 5000))
 
     def working_memory(count):
-        solve = jax.jit(lambda x: mojax.solve_batch(mojax.Problem(least_squares, args=(design, targets)), x, chunk_size=4).x)
+        solve = jax.jit(
+            lambda x: (
+                mojax.solve_batch(
+                    mojax.Problem(least_squares, args=(design, targets)), x, chunk_size=4
+                ).x
+            )
+        )
         return solve.lower(np.zeros((count, 3))).compile().memory_analysis().temp_size_in_bytes
 
     assert working_memory(400) < 1.5 * working_memory(8)
@@ -56,7 +66,8 @@ def test_a_front_and_its_gradient_on_devices():
 WORKER = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], initialization_timeout=60)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import mojax
 case = mojax.problems.get("JOS1", 3)
 starts = np.random.default_rng(0).uniform(0, 2, (7, 3))
@@ -75,7 +86,13 @@ def test_two_processes():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, str(k)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, str(k)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            env=environment,
+        )
         for k in range(2)
     ]
     try:
@@ -89,7 +106,9 @@ def test_two_processes():
 
 SOLVERS = {
     "solve": lambda p, x: mojax.solve(p, x, max_iter=50),
-    "solve_batch": lambda p, x: mojax.solve_batch(p, jnp.stack([x, -x]), method=mojax.Accelerated(), max_iter=50),
+    "solve_batch": lambda p, x: mojax.solve_batch(
+        p, jnp.stack([x, -x]), method=mojax.Accelerated(), max_iter=50
+    ),
     "solve_toward": lambda p, x: mojax.solve_toward(p, x, jnp.zeros(3)),
     "merit": mojax.merit,
     "pareto_front": lambda p, x: mojax.pareto_front(p, x, 5),
@@ -103,8 +122,18 @@ def test_solvers_and_gradients_lower_for_accelerators(name, x64, platforms):
         problem = base(centres, g=mojax.penalties.L1(0.1), constraint=mojax.constraints.Simplex())
         return jnp.sum(SOLVERS[name](problem, jnp.ones(3) / 3).fun)
 
-    with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=platforms)(jnp.eye(3))
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=platforms)(
+            jnp.eye(3)
+        )
     program = exported.mlir_module()
     assert list(exported.platforms) == platforms and "callback" not in program
-    assert all("HIGHEST" in line for line in program.splitlines() if "dot_general" in line and "stablehlo" in line)
+    assert all(
+        "HIGHEST" in line
+        for line in program.splitlines()
+        if "dot_general" in line and "stablehlo" in line
+    )

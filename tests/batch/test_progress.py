@@ -28,7 +28,9 @@ def test_one_bar_for_a_front(capsys):
 
 def test_no_callback_unless_a_bar_is_shown():
     for progress in (False, True):
-        program = jax.make_jaxpr(lambda x, p=progress: mojax.solve_batch(base(), x, progress=p))(STARTS)
+        program = jax.make_jaxpr(lambda x, p=progress: mojax.solve_batch(base(), x, progress=p))(
+            STARTS
+        )
         assert "callback" not in str(program)
 
 
@@ -42,7 +44,9 @@ mojax.solve_batch(problem, np.ones((100, 2000)), method=method, max_iter=10**9, 
 
 def test_ctrl_c_stops_a_run():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + ENDLESS
-    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             # The bar is drawn again only once the compiled loop is running.
             for _ in range(5):

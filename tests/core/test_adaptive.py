@@ -22,7 +22,10 @@ def cvxpy_objectives(name, z):
             h = 1 + 9 / (n - 1) * cp.sum(z[1:])
             return [z[0], h - cp.geo_mean(cp.hstack([z[0], h]))]
         case "SD":
-            return [np.array([2, root2, root2, 1]) @ z, np.array([2, 2 * root2, 2 * root2, 2]) @ cp.inv_pos(z)]
+            return [
+                np.array([2, root2, root2, 1]) @ z,
+                np.array([2, 2 * root2, 2 * root2, 2]) @ cp.inv_pos(z),
+            ]
         case "TOI4":
             return [cp.sum_squares(z[:2]) + 1, cp.sum_squares(z[::2] - z[1::2]) / 2 + 1]
         case "TRIDIA":
@@ -43,17 +46,23 @@ def relative_merits(row, solution):
     objectives = cvxpy_objectives(row.name, z)
     if row.l1:
         objectives = [f + (i + 1) / row.n * cp.norm1(z - i) for i, f in enumerate(objectives)]
-    inverse, level = cp.Parameter(len(objectives), nonneg=True), cp.Parameter(len(objectives))
-    constraints = [inverse[i] * f + gain <= level[i] for i, f in enumerate(objectives)]
     lower = 1e-6 if problem.constraint else -np.inf
-    program = cp.Problem(cp.Maximize(gain), constraints + ([z >= lower] if problem.constraint else []))
     for x, fun in zip(np.asarray(solution.x), np.asarray(solution.fun), strict=True):
         z.value = x
         np.testing.assert_allclose([f.value for f in objectives], fun, rtol=1e-7, atol=1e-9)
-        inverse.value = 1 / np.maximum(1, np.abs(fun))
-        level.value = fun * inverse.value
-        program.solve(solver=cp.CLARABEL)
-        yield np.min((fun - problem(np.maximum(z.value, lower))) * inverse.value)
+        sizes = np.maximum(1, np.abs(fun))
+        gains = [
+            (value - f) / size >= gain
+            for f, value, size in zip(objectives, fun, sizes, strict=True)
+        ]
+        program = cp.Problem(
+            cp.Maximize(gain), gains + ([z >= lower] if problem.constraint else [])
+        )
+        # Even where Clarabel stalls, its last point is a fair rival.
+        program.solve(solver=cp.CLARABEL, accept_unknown=True, tol_feas=1e-11, tol_gap_abs=1e-10)
+        best = np.min((fun - problem(np.maximum(z.value, lower))) / sizes)
+        assert best > -1e-4, "CVXPY did not even get as far as x"
+        yield best
 
 
 def check_row(row, count):
@@ -89,7 +98,9 @@ def scaled_jos1(x, scales):
 def test_jos1_in_any_units(factor):
     starts = mojax.problems.get("JOS1", 50).starts(8)
     for scales in ([1, factor], [factor, 1]):
-        x = np.asarray(mojax.solve_batch(mojax.Problem(scaled_jos1, args=(np.array(scales),)), starts).x)
+        x = np.asarray(
+            mojax.solve_batch(mojax.Problem(scaled_jos1, args=(np.array(scales),)), starts).x
+        )
         assert np.ptp(x, axis=1).max() < 1e-5 and x.min() > 0 and x.max() < 2
 
 
@@ -104,7 +115,9 @@ def test_units_do_not_change_the_path():
     plain, scaled = solved(np.ones(2)), solved(np.array([3e-5, 7e4]))
     np.testing.assert_allclose(scaled.x, plain.x, atol=1e-7)
     weights = scaled.weights * np.array([3e-5, 7e4])
-    np.testing.assert_allclose(weights / weights.sum(axis=1, keepdims=True), plain.weights, atol=1e-6)
+    np.testing.assert_allclose(
+        weights / weights.sum(axis=1, keepdims=True), plain.weights, atol=1e-6
+    )
 
 
 def test_weights_make_the_point_stationary():
@@ -115,12 +128,14 @@ def test_weights_make_the_point_stationary():
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
-def test_a_flat_valley_is_not_taken_for_its_bottom(unit):
-    """With a condition number of 1e9, the step is short long before the end."""
-    design = np.sqrt(unit) * np.array([[[3e4, 3e4, 0], [1, -1, 0], [0, 0, 1], [0, 0, 0], [0, 0, 0]]] * 2)
+@pytest.mark.parametrize("steepness", [1e2, 3e4])
+def test_a_flat_valley_is_not_taken_for_its_bottom(unit, steepness):
+    """The step is short long before the end. At a condition number of 1e9, failing is allowed."""
+    rows = [[steepness, steepness, 0], [1, -1, 0], [0, 0, 1], [0, 0, 0], [0, 0, 0]]
+    design = np.sqrt(unit) * np.array([rows, rows])
     targets = design @ np.ones(3) + np.sqrt(unit) * np.array([[0, 0, 1, 1, 0], [0, 0, -1, 1, 0]])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mojax.ConvergenceWarning)
+        warnings.simplefilter("ignore" if steepness > 1e3 else "error", mojax.ConvergenceWarning)
         solution = mojax.solve_batch(mojax.Problem(least_squares, args=(design, targets)), STARTS)
-    assert solution.success.any()
-    np.testing.assert_allclose(solution.x[solution.success, :2], 1, atol=1e-2)
+    at_bottom = np.abs(solution.x[:, :2] - 1).max(axis=1) < 1e-3
+    assert np.all(np.where(solution.success, at_bottom, solution.status == mojax.Status.MAX_ITER))

@@ -12,21 +12,37 @@ import mojax
 from benchmarks import orlib
 from benchmarks.rows import ALGORITHMS, MAX_ITER, ROWS
 from mojax import Status
-from tests.helpers import A, B, X0, base, fails, least_squares, needs_data, off_segment, regression_data
+from tests.helpers import (
+    X0,
+    A,
+    B,
+    base,
+    fails,
+    least_squares,
+    needs_data,
+    off_segment,
+    regression_data,
+)
 
 QUICK = {"JOS1/5", "JOS1/5/l1", "ZDT1/5", "SD/4", "TOI4/4", "LFR1/30"}
 
 
 @pytest.mark.parametrize("algorithm", [1, 2, 3])
 @pytest.mark.parametrize(
-    "row", [pytest.param(r, id=r.label, marks=[] if r.label in QUICK else pytest.mark.table) for r in ROWS]
+    "row",
+    [
+        pytest.param(r, id=r.label, marks=[] if r.label in QUICK else pytest.mark.table)
+        for r in ROWS
+    ],
 )
 def test_iteration_counts(row, algorithm):
     reproducible = algorithm in row.reproducible
     # The mean of 100 is too noisy, except on JOS1/1000, where all starts take about as long.
     starts = row.case.starts(1000 if reproducible and row.iterations[0] < 1000 else 100)
     method = ALGORITHMS[f"Algorithm {algorithm}"]
-    solution = mojax.solve_batch(row.case.problem, starts, method=method, max_iter=MAX_ITER, chunk_size=100)
+    solution = mojax.solve_batch(
+        row.case.problem, starts, method=method, max_iter=MAX_ITER, chunk_size=100
+    )
     assert solution.success.all()
     if reproducible:
         assert np.mean(solution.nit) == pytest.approx(row.iterations[algorithm - 1], rel=0.15)
@@ -54,8 +70,12 @@ def test_rates_of_convergence(method, bound):
     """JOS1 has L = 2/n ≤ ℓ = 1, and while mean(x) is in [0, 2], u_0(x) is the variance of x."""
     case = mojax.problems.get("JOS1", 200)
     starts = case.starts(5)
-    history = mojax.solve_batch(case.problem, starts, method=method, max_iter=1500, history=mojax.Record(x=True)).history
-    for x0, nit, x, fun in zip(starts, *map(np.asarray, (history.nit, history.x, history.fun)), strict=True):
+    history = mojax.solve_batch(
+        case.problem, starts, method=method, max_iter=1500, history=mojax.Record(x=True)
+    ).history
+    for x0, nit, x, fun in zip(
+        starts, *map(np.asarray, (history.nit, history.x, history.fun)), strict=True
+    ):
         k, x = nit[nit > 0], x[nit > 0]
         assert len(k) > 50 and np.all((x.mean(axis=1) > 0) & (x.mean(axis=1) < 2))
         # The Pareto points c·1 below F(x⁰) have c in this range, and R is largest at an end of it.
@@ -67,7 +87,9 @@ def test_rates_of_convergence(method, bound):
 
 def test_no_iterate_rises_above_the_start():
     case = mojax.problems.get("FDS", 5, l1=True)
-    solution = mojax.solve_batch(case.problem, case.starts(20), method=mojax.Accelerated(), max_iter=400, history=True)
+    solution = mojax.solve_batch(
+        case.problem, case.starts(20), method=mojax.Accelerated(), max_iter=400, history=True
+    )
     fun = np.asarray(solution.history.fun)
     assert np.all(np.nanmax(fun[:, 1:], axis=1) <= fun[:, 0])
 
@@ -78,8 +100,14 @@ def test_one_objective_gives_the_iterates_of_fista():
     problem = mojax.Problem(least_squares, mojax.penalties.L1(0.5), args=(design, targets))
     method = mojax.Accelerated(lipschitz, backtrack=False)
     with fails(Status.MAX_ITER):
-        ours = mojax.solve(problem, np.zeros(10), method=method, max_iter=40, history=mojax.Record(x=True))
-    fista = jaxopt.ProximalGradient(lambda x: least_squares(x, design, targets)[0], jaxopt.prox.prox_lasso, stepsize=1 / lipschitz)
+        ours = mojax.solve(
+            problem, np.zeros(10), method=method, max_iter=40, history=mojax.Record(x=True)
+        )
+    fista = jaxopt.ProximalGradient(
+        lambda x: least_squares(x, design, targets)[0],
+        jaxopt.prox.prox_lasso,
+        stepsize=1 / lipschitz,
+    )
     x = jnp.zeros(10)
     state = fista.init_state(x, 0.5)
     for k in range(1, 41):
@@ -99,7 +127,9 @@ def test_momentum_family():
 
 
 def test_unscaled_dual_reaches_the_same_point():
-    scaled, unscaled = (mojax.solve(base(), X0, method=mojax.Accelerated(dual=d)) for d in ("scaled", "unscaled"))
+    scaled, unscaled = (
+        mojax.solve(base(), X0, method=mojax.Accelerated(dual=d)) for d in ("scaled", "unscaled")
+    )
     np.testing.assert_allclose(unscaled.x, scaled.x, atol=1e-5)
     assert off_segment(scaled.x, A, B) < 1e-5
 

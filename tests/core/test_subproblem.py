@@ -21,7 +21,9 @@ N = 4
 
 def subproblem(gradients, weights, shifts, y, offsets, scales, kind):
     g = None if kind == "smooth" else [L1(w, s) for w, s in zip(weights, shifts, strict=True)]
-    problem = mojax.Problem(lambda x: gradients @ x, g, constraint=Simplex() if kind == "simplex" else None)
+    problem = mojax.Problem(
+        lambda x: gradients @ x, g, constraint=Simplex() if kind == "simplex" else None
+    )
     model, _ = _model.build(problem, Layout.of_batch(y[None]), y.dtype)
     return Subproblem(model, y, model.linearise(y)[1], offsets, scales)
 
@@ -46,7 +48,14 @@ def random_data(rng, m, shape="general"):
     elif shape == "norms 1e4 apart":
         gradients *= rng.permutation(np.geomspace(1e-2, 1e2, m))[:, None]
     scales = np.full(m, rng.uniform(0.5, 2))
-    return gradients, rng.uniform(0, 0.5, m), rng.normal(size=(m, N)), rng.normal(size=N), 0.3 * rng.normal(size=m), scales
+    return (
+        gradients,
+        rng.uniform(0, 0.5, m),
+        rng.normal(size=(m, N)),
+        rng.normal(size=N),
+        0.3 * rng.normal(size=m),
+        scales,
+    )
 
 
 def primal(gradients, weights, shifts, y, offsets, scales, kind):
@@ -54,7 +63,10 @@ def primal(gradients, weights, shifts, y, offsets, scales, kind):
     terms = gradients @ (z - y) + offsets
     if kind != "smooth":
         terms += cp.hstack([w * cp.norm1(z - s) for w, s in zip(weights, shifts, strict=True)])
-    solve_exactly(cp.max(terms / scales) + cp.sum_squares(z - y) / 2, [z >= 0, cp.sum(z) == 1] if kind == "simplex" else [])
+    solve_exactly(
+        cp.max(terms / scales) + cp.sum_squares(z - y) / 2,
+        [z >= 0, cp.sum(z) == 1] if kind == "simplex" else [],
+    )
     return z.value
 
 
@@ -89,13 +101,27 @@ def test_gradient_is_the_derivative_of_omega():
         data, multipliers = random_data(rng, 3), rng.dirichlet(np.ones(3))
         gradients, weights, shifts, y, offsets, scales = data
 
-        def omega(w, gradients=gradients, weights=weights, shifts=shifts, y=y, offsets=offsets, scales=scales):
+        def omega(
+            w,
+            gradients=gradients,
+            weights=weights,
+            shifts=shifts,
+            y=y,
+            offsets=offsets,
+            scales=scales,
+        ):
             """The paper's formula, with the Moreau envelope from CVXPY."""
             z, pull = cp.Variable(N), (w / scales) @ gradients
             g = sum(c * cp.norm1(z - s) for c, s in zip(w * weights / scales, shifts, strict=True))
-            return solve_exactly(g + cp.sum_squares(z - y + pull) / 2) - pull @ pull / 2 + w @ (offsets / scales)
+            return (
+                solve_exactly(g + cp.sum_squares(z - y + pull) / 2)
+                - pull @ pull / 2
+                + w @ (offsets / scales)
+            )
 
-        np.testing.assert_allclose(candidate(multipliers, *data).gradient, differences(omega, multipliers, 1e-4), atol=1e-5)
+        np.testing.assert_allclose(
+            candidate(multipliers, *data).gradient, differences(omega, multipliers, 1e-4), atol=1e-5
+        )
 
 
 def test_quadratic_on_a_large_simplex():

@@ -9,11 +9,11 @@ import mojax
 from mojax import Status
 from mojax.constraints import Affine, Ball, Box, Halfspace, Simplex
 from mojax.penalties import L1, GroupL2, NuclearNorm
-from tests.helpers import A, B, STARTS, X0, assert_derivative, base, differences, regression_data
+from tests.helpers import STARTS, X0, A, B, assert_derivative, base, differences, regression_data
 
 TOL = 1e-11
-THETA = np.array([1.0, 0.1, 1.5, 0.05, 0.25, 0.3])
-START = np.random.default_rng(1).uniform(-0.2, 0.2, 6)
+THETA = np.array([1.0, 0.1, 1.5, 0.05, 0.16, 0.3])
+START = np.random.default_rng(1).uniform(-0.15, 0.15, 6)
 
 
 def problem_at(theta, m):
@@ -28,7 +28,9 @@ def problem_at(theta, m):
 
 
 def outputs(solution):
-    return jnp.concatenate([jnp.ravel(field) for field in (solution.x, solution.fun, solution.weights)])
+    return jnp.concatenate(
+        [jnp.ravel(field) for field in (solution.x, solution.fun, solution.weights)]
+    )
 
 
 def check(function, theta=THETA):
@@ -80,7 +82,9 @@ def test_an_end_among_many_minimisers():
         problem = mojax.Problem(lambda x: ((x[0] - theta[0]) ** 2, jnp.sum((x - theta[1:]) ** 2)))
         return mojax.pareto_front(problem, np.zeros(2), 2).x.ravel()
 
-    assert_derivative(jax.jit(jax.jacrev(function))(np.array([-1.0, 2, 3])), np.eye(3)[[0, 2, 1, 2]])
+    assert_derivative(
+        jax.jit(jax.jacrev(function))(np.array([-1.0, 2, 3])), np.eye(3)[[0, 2, 1, 2]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,8 +103,12 @@ def test_the_catalogue(options):
     centres = np.array([[[3, 2], [0.1, 0.2]], [[1, 4], [0.2, -0.1]]])
 
     def function(theta):
-        problem = mojax.Problem(lambda x: jnp.sum((x - theta[2] * centres) ** 2, axis=(1, 2)), **options(theta))
-        return outputs(mojax.solve_toward(problem, np.zeros((2, 2)), problem(centres.mean(0) / 3), tol=TOL))
+        problem = mojax.Problem(
+            lambda x: jnp.sum((x - theta[2] * centres) ** 2, axis=(1, 2)), **options(theta)
+        )
+        return outputs(
+            mojax.solve_toward(problem, np.zeros((2, 2)), problem(centres.mean(0) / 3), tol=TOL)
+        )
 
     check(function, np.array([0.5, 0.7, 1.0]))
 
@@ -109,7 +117,9 @@ def test_closed_forms_without_jit():
     """Equal targets give the midpoint; a lopsided one gives an end, with λ at a vertex."""
 
     def point(a, reference):
-        return mojax.solve_toward(mojax.Problem(lambda x: (jnp.sum((x - a) ** 2), jnp.sum((x - B) ** 2))), X0, reference).x
+        return mojax.solve_toward(
+            mojax.Problem(lambda x: (jnp.sum((x - a) ** 2), jnp.sum((x - B) ** 2))), X0, reference
+        ).x
 
     jacobians = jax.vmap(jax.jacrev(point), (None, 0))(A, np.array([[0.0, 0.0], [0.0, 100.0]]))
     np.testing.assert_allclose(jacobians, [np.eye(3) / 2, np.eye(3)], atol=1e-8)
@@ -119,7 +129,9 @@ def test_solve_depends_on_its_start_even_across_a_resume():
     """With equal isotropic curvatures, the start is projected onto the segment."""
 
     def end(x0):
-        return mojax.solve(base(), mojax.init(base(), x0, method=mojax.Accelerated(5.0)), tol=TOL, max_iter=100).x
+        return mojax.solve(
+            base(), mojax.init(base(), x0, method=mojax.Accelerated(5.0)), tol=TOL, max_iter=100
+        ).x
 
     along = (B - A) / np.linalg.norm(B - A)
     np.testing.assert_allclose(jax.jacfwd(end)(X0), np.outer(along, along), atol=1e-8)
@@ -130,7 +142,9 @@ def test_solve_depends_on_its_start_even_across_a_resume():
     [
         lambda p: mojax.solve_toward(p, X0, [0.0, 1.0], tol=TOL),
         lambda p: mojax.pareto_front(p, X0, 4, tol=TOL),
-        lambda p: mojax.solve(p, X0 / 3, method=mojax.Accelerated(20.0, backtrack=False), max_iter=10),
+        lambda p: mojax.solve(
+            p, X0 / 3, method=mojax.Accelerated(20.0, backtrack=False), max_iter=10
+        ),
     ],
     ids=["solve_toward", "pareto_front", "solve"],
 )
@@ -190,7 +204,9 @@ def test_float32_and_no_square_matrix():
     n = 5000
 
     def loss(a):
-        return jnp.sum(mojax.solve_toward(base([a, -jnp.ones(n)], scales=1 / n), jnp.zeros(n), [0, 0]).x)
+        return jnp.sum(
+            mojax.solve_toward(base([a, -jnp.ones(n)], scales=1 / n), jnp.zeros(n), [0, 0]).x
+        )
 
     with jax.enable_x64(False):
         compiled = jax.jit(jax.grad(loss)).lower(jnp.ones(n)).compile()

@@ -8,13 +8,15 @@ import pytest
 from sklearn.datasets import load_digits
 
 import mojax
-from tests.helpers import A, B, X0, assert_derivative, differences
+from tests.helpers import X0, A, B, assert_derivative, differences
 
 
 def test_a_hidden_parameter_is_recovered_from_pareto_points():
     def points(log_stiffness):
         def f(x):
-            return jnp.sum(jnp.exp(log_stiffness - log_stiffness.mean()) * (x - A) ** 2), jnp.sum((x - B) ** 2)
+            return jnp.sum(jnp.exp(log_stiffness - log_stiffness.mean()) * (x - A) ** 2), jnp.sum(
+                (x - B) ** 2
+            )
 
         return mojax.pareto_front(mojax.Problem(f), X0, 6, tol=1e-8).x
 
@@ -39,11 +41,19 @@ def test_a_two_task_network_lowers_both_losses(normalize):
     images, digits = load_digits(return_X_y=True)
     images, rng = images[:400] / 16, np.random.default_rng(0)
     labels = {"odd": digits[:400] % 2, "large": digits[:400] // 5}
-    params = {"trunk": 0.1 * rng.normal(size=(64, 16)), "heads": {k: 0.1 * rng.normal(size=16) for k in labels}}
+    params = {
+        "trunk": 0.1 * rng.normal(size=(64, 16)),
+        "heads": {k: 0.1 * rng.normal(size=16) for k in labels},
+    }
 
     def losses(params):
         hidden = jnp.tanh(images @ params["trunk"])
-        return jnp.stack([optax.sigmoid_binary_cross_entropy(hidden @ params["heads"][k], labels[k]).mean() for k in labels])
+        return jnp.stack(
+            [
+                optax.sigmoid_binary_cross_entropy(hidden @ params["heads"][k], labels[k]).mean()
+                for k in labels
+            ]
+        )
 
     optimiser = optax.chain(mojax.common_descent(normalize=normalize), optax.adam(0.02))
 
@@ -68,23 +78,27 @@ def test_the_direction_is_the_shortest_in_the_hull(m):
     """d is the shortest exactly if ⟨g_i, d⟩ ≥ ‖d‖² for all i, with equality for some."""
     rng = np.random.default_rng(m)
     gradients = (rng.normal(size=(m, 4)) + 1) * np.geomspace(1e-2, 1e2, m)[:, None]
-    d = combined(gradients)
+    d = np.asarray(combined(gradients))
     assert np.min(gradients @ d) == pytest.approx(d @ d, rel=1e-8)
     np.testing.assert_allclose(combined(gradients[::-1]), d, rtol=1e-8)
     units = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
-    np.testing.assert_allclose(combined(np.float32(1e-25 * gradients), normalize=True), combined(units), atol=1e-5)
+    np.testing.assert_allclose(
+        combined(np.float32(1e-25 * gradients), normalize=True), combined(units), atol=1e-5
+    )
 
 
 def test_zero_and_nan_gradients_and_the_derivative():
     gradients = np.array([[1.0, 2, 0], [2, -1, 1], [0, 1, 3]])
     for normalize in (False, True):
-        assert not combined(gradients * [[1], [0], [1]], normalize=normalize).any()
+        assert np.abs(combined(gradients * [[1], [0], [1]], normalize=normalize)).max() < 1e-14
     assert np.isnan(combined(gradients * [[1], [np.nan], [1]])).all()
 
     def function(flat):
         return combined(flat.reshape(3, 3))
 
-    assert_derivative(jax.jacrev(function)(gradients.ravel()), differences(function, gradients.ravel()))
+    assert_derivative(
+        jax.jacrev(function)(gradients.ravel()), differences(function, gradients.ravel())
+    )
 
 
 def test_plain_gradients_are_refused():

@@ -14,23 +14,34 @@ import mojax
 from mojax import Status, metrics, pareto_front
 from tests.helpers import base, fails
 
-TRIANGLES = [[[0, 0], [1, 0], [0.5, 0.866]], [[0, 0], [1, 0], [0, 1]], [[0, 0], [4, 0], [1, 0.5]], [[-1, 2], [3, 1], [0, -2]]]
+TRIANGLES = [
+    [[0, 0], [1, 0], [0.5, 0.866]],
+    [[0, 0], [1, 0], [0, 1]],
+    [[0, 0], [4, 0], [1, 0.5]],
+    [[-1, 2], [3, 1], [0, -2]],
+]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("corners", TRIANGLES)
 def test_a_triangle_is_covered(corners, dtype):
     front = pareto_front(base(corners, dtype=dtype), np.array([3, 3], dtype))
-    truth = cdist(np.random.default_rng(0).dirichlet([0.6] * 3, 20_000) @ corners, corners, "sqeuclidean")
+    truth = cdist(
+        np.random.default_rng(0).dirichlet([0.6] * 3, 20_000) @ corners, corners, "sqeuclidean"
+    )
     ranges = np.ptp(truth, axis=0)
     assert cdist(truth / ranges, front.fun / ranges).min(axis=1).max() <= 0.12
     assert pdist(front.fun / ranges).min() > 1e-3
-    barycentric = np.linalg.solve(np.vstack([np.transpose(corners), [1, 1, 1]]), np.vstack([front.x.T, np.ones(100)]))
+    barycentric = np.linalg.solve(
+        np.vstack([np.transpose(corners), [1, 1, 1]]), np.vstack([front.x.T, np.ones(100)])
+    )
     assert barycentric.min() > -1e-4
 
 
 def test_units_do_not_move_the_points():
-    plain, scaled = (pareto_front(base(TRIANGLES[3], scales=s), [3.0, 3.0]) for s in (1, [1, 1e6, 1e-3]))
+    plain, scaled = (
+        pareto_front(base(TRIANGLES[3], scales=s), [3.0, 3.0]) for s in (1, [1, 1e6, 1e-3])
+    )
     np.testing.assert_allclose(scaled.x, plain.x, atol=1e-4)
 
 
@@ -74,20 +85,29 @@ def test_better_than_nsga3(case):
     truth = np.asarray(evaluate(optimal))
     ranges, m = np.ptp(truth, axis=0), truth.shape[1]
     ours = np.asarray(pareto_front(problem, np.zeros(n)).fun)
-    assert len(ours) == 100 and pdist(ours / ranges).min() > 1e-2 and metrics.non_dominated(ours).all()
+    assert (
+        len(ours) == 100 and pdist(ours / ranges).min() > 1e-2 and metrics.non_dominated(ours).all()
+    )
 
     class Theirs(PymooProblem):
         def _evaluate(self, x, out, *_, **__):
             out["F"] = np.array(evaluate(x))
 
     algorithm = NSGA3(get_reference_directions("energy", m, 100, seed=1), pop_size=100)
-    theirs = minimize(Theirs(n_var=n, n_obj=m, xl=-2, xu=2), algorithm, ("n_gen", 200), seed=1).pop.get("F")
+    theirs = minimize(
+        Theirs(n_var=n, n_obj=m, xl=-2, xu=2), algorithm, ("n_gen", 200), seed=1
+    ).pop.get("F")
     for unit in (ranges, 1):
-        assert metrics.igd_plus(ours / unit, truth / unit) < metrics.igd_plus(theirs / unit, truth / unit)
+        assert metrics.igd_plus(ours / unit, truth / unit) < metrics.igd_plus(
+            theirs / unit, truth / unit
+        )
 
 
 def test_fds_without_bounds_has_no_third_end():
     with fails(Status.UNBOUNDED):
         front = pareto_front(mojax.problems.get("FDS", 5).problem, np.zeros(5))
     assert np.flatnonzero(~front.success).tolist() == [2]
-    assert metrics.non_dominated(front).all() and pdist(front.fun / np.ptp(front.fun, axis=0)).min() > 1e-3
+    assert (
+        metrics.non_dominated(front).all()
+        and pdist(front.fun / np.ptp(front.fun, axis=0)).min() > 1e-3
+    )

@@ -8,7 +8,7 @@ import pytest
 import mojax
 from benchmarks import orlib
 from mojax import Status, pareto_front
-from tests.helpers import A, B, X0, base, fails, least_squares, needs_data, off_segment
+from tests.helpers import X0, A, B, base, fails, least_squares, needs_data, off_segment
 
 
 def test_jos1_hypervolume():
@@ -53,8 +53,12 @@ def test_objectives_that_do_not_conflict():
     toi4 = pareto_front(mojax.problems.get("TOI4").problem, [3.0, -1.0, 4.0, 1.0], 7)
     np.testing.assert_allclose(toi4.fun, 1, atol=1e-9)
     assert np.ptp(toi4.x, axis=0).max() < 1e-5
-    best_asset = orlib.Portfolio(np.array([0.1, 0.05]), np.array([[0.01, 0.015], [0.015, 0.04]]), None)
-    np.testing.assert_allclose(pareto_front(best_asset.problem, [0.5, 0.5], 7).x, 7 * [[1, 0]], atol=1e-9)
+    best_asset = orlib.Portfolio(
+        np.array([0.1, 0.05]), np.array([[0.01, 0.015], [0.015, 0.04]]), None
+    )
+    np.testing.assert_allclose(
+        pareto_front(best_asset.problem, [0.5, 0.5], 7).x, 7 * [[1, 0]], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("coupling", [0, 1])
@@ -88,7 +92,9 @@ def test_a_concave_front():
         h = 1 + jnp.sum(x[1:])
         return x[0], h - x[0] ** 2 / h
 
-    fun = pareto_front(mojax.Problem(zdt2, constraint=mojax.constraints.Box(0, 1)), np.full(3, 0.5), 20).fun
+    fun = pareto_front(
+        mojax.Problem(zdt2, constraint=mojax.constraints.Box(0, 1)), np.full(3, 0.5), 20
+    ).fun
     np.testing.assert_allclose(fun[:, 1], 1 - fun[:, 0] ** 2, atol=1e-6)
     assert orlib.largest_gap(fun) < 1.1 and np.ptp(fun[:, 0]) == pytest.approx(1)
 

@@ -52,17 +52,42 @@ ABS_OF_FIRST = penalties.Custom(lambda x: jnp.sum(jnp.abs(x)), soft, where=slice
 
 # name: g, constraint, the same g and constraint for CVXPY, and the shape of x
 CASES = {
-    "shifted l1": ([L1(i + 1, i) for i in range(3)], None, lambda z: [l1(z, i + 1, i) for i in range(3)], None),
-    "tied shifts": ([L1(W[0], 1), None, L1(2, 1)], None, lambda z: [l1(z, W[0], 1), 0, l1(z, 2, 1)], None),
+    "shifted l1": (
+        [L1(i + 1, i) for i in range(3)],
+        None,
+        lambda z: [l1(z, i + 1, i) for i in range(3)],
+        None,
+    ),
+    "tied shifts": (
+        [L1(W[0], 1), None, L1(2, 1)],
+        None,
+        lambda z: [l1(z, W[0], 1), 0, l1(z, 2, 1)],
+        None,
+    ),
     "elastic net": ([L1(1), SquaredL2(1), None], None, lambda z: [l1(z, 1), l2(z, 1), 0], None),
     "mix": (MIX, None, mix, None),
     "mix in a box": (MIX, Box(-W[3], 0.5), mix, lambda z: [z >= -W[3], z <= 0.5]),
-    "mix on a simplex": (MIX, Simplex(2, -0.1, 0.4 + W[3]), mix, lambda z: [cp.sum(z) == 2, z >= -0.1, z <= 0.4 + W[3]]),
-    "turnover": ([None, None, L1(1, 1 / N)], Simplex(), lambda z: [0, 0, l1(z, 1, 1 / N)], lambda z: [cp.sum(z) == 1, z >= 0]),
+    "mix on a simplex": (
+        MIX,
+        Simplex(2, -0.1, 0.4 + W[3]),
+        mix,
+        lambda z: [cp.sum(z) == 2, z >= -0.1, z <= 0.4 + W[3]],
+    ),
+    "turnover": (
+        [None, None, L1(1, 1 / N)],
+        Simplex(),
+        lambda z: [0, 0, l1(z, 1, 1 / N)],
+        lambda z: [cp.sum(z) == 1, z >= 0],
+    ),
     "simplex": (None, Simplex(), None, lambda z: [cp.sum(z) == 1, z >= 0]),
     "one-point simplex": (None, Simplex(1, 1 / N), None, lambda z: [z == 1 / N]),
     "hyperplane": (L1(1), Simplex(1, None), lambda z: 3 * [l1(z, 1)], lambda z: [cp.sum(z) == 1]),
-    "non-negative": (L1(1, where=[0, 4]), NonNegative(), lambda z: 3 * [l1(z[[0, 4]], 1)], lambda z: [z >= 0]),
+    "non-negative": (
+        L1(1, where=[0, 4]),
+        NonNegative(),
+        lambda z: 3 * [l1(z[[0, 4]], 1)],
+        lambda z: [z >= 0],
+    ),
     "shared custom": ([ABS, None, ABS + ABS], None, lambda z: [l1(z, 1), 0, l1(z, 2)], None),
     "disjoint": (
         [ABS_OF_FIRST, GroupL2(1, where=~FIRST), SquaredL2(W[0] * 0 + 1, S[0])],
@@ -71,7 +96,9 @@ CASES = {
         None,
     ),
     "supplied": (
-        penalties.CustomSum(lambda x: jnp.arange(3.0) * jnp.sum(jnp.abs(x)), lambda v, w: soft(v, w[1] + 2 * w[2])),
+        penalties.CustomSum(
+            lambda x: jnp.arange(3.0) * jnp.sum(jnp.abs(x)), lambda v, w: soft(v, w[1] + 2 * w[2])
+        ),
         None,
         lambda z: [l1(z, i) for i in range(3)],
         None,
@@ -82,9 +109,20 @@ CASES = {
         lambda z: [groups(z, 1, 2) + l1(z, W[0]), groups(z, 0.5, 0.5), 0],
         None,
     ),
-    "nuclear, wide": ([NuclearNorm(1), NuclearNorm(2), SquaredL2(1)], None, lambda z: [nuclear(z, (2, 3)), 2 * nuclear(z, (2, 3)), l2(z, 1)], None, (2, 3)),
+    "nuclear, wide": (
+        [NuclearNorm(1), NuclearNorm(2), SquaredL2(1)],
+        None,
+        lambda z: [nuclear(z, (2, 3)), 2 * nuclear(z, (2, 3)), l2(z, 1)],
+        None,
+        (2, 3),
+    ),
     "nuclear, tall": (NuclearNorm(1), None, lambda z: 3 * [nuclear(z, (3, 2))], None, (3, 2)),
-    "ball": (SquaredL2(0.2, 1), Ball(1.5, S[0]), lambda z: 3 * [l2(z, 0.2, 1)], lambda z: [cp.norm(z - S[0]) <= 1.5]),
+    "ball": (
+        SquaredL2(0.2, 1),
+        Ball(1.5, S[0]),
+        lambda z: 3 * [l2(z, 0.2, 1)],
+        lambda z: [cp.norm(z - S[0]) <= 1.5],
+    ),
     "halfspace": (None, Halfspace(S[0], -1), None, lambda z: [S[0] @ z <= -1]),
     "redundant affine": (None, Affine(ROWS, [1, 2, 3]), None, lambda z: [S[:2] @ z == [1, 2]]),
     "jaxopt prox": (
@@ -93,8 +131,18 @@ CASES = {
         lambda z: 3 * [l1(z, 0.7)],
         None,
     ),
-    "jaxopt projection": (None, constraints.Custom(jaxopt.projection.projection_l2_ball, args=(2.0,)), None, lambda z: [cp.norm(z) <= 2]),
-    "optax projection": (None, constraints.Custom(optax.projections.projection_l1_ball), None, lambda z: [cp.norm1(z) <= 1]),
+    "jaxopt projection": (
+        None,
+        constraints.Custom(jaxopt.projection.projection_l2_ball, args=(2.0,)),
+        None,
+        lambda z: [cp.norm(z) <= 2],
+    ),
+    "optax projection": (
+        None,
+        constraints.Custom(optax.projections.projection_l1_ball),
+        None,
+        lambda z: [cp.norm1(z) <= 1],
+    ),
 }
 
 
@@ -124,7 +172,18 @@ def test_optimality_condition(name):
         assert lowest >= w @ value - 1e-7
 
 
-@pytest.mark.parametrize("name", ["mix on a simplex", "sparse groups", "nuclear, wide", "nuclear, tall", "ball", "halfspace", "redundant affine"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mix on a simplex",
+        "sparse groups",
+        "nuclear, wide",
+        "nuclear, tall",
+        "ball",
+        "halfspace",
+        "redundant affine",
+    ],
+)
 def test_derivatives(name):
     """Also at v = 0, with a zero group, and with repeated singular values."""
     g, constraint, _, _, *shape = CASES[name]
@@ -149,5 +208,8 @@ def test_a_projection_without_a_forward_derivative():
         return jnp.clip(v, -0.5, 0.5)
 
     opaque.defvjp(lambda v: (opaque(v), v), lambda v, ct: (ct * (jnp.abs(v) < 0.5),))
-    custom, box = (mojax.solve_batch(base(constraint=c), STARTS) for c in (constraints.Custom(opaque), Box(-0.5, 0.5)))
+    custom, box = (
+        mojax.solve_batch(base(constraint=c), STARTS)
+        for c in (constraints.Custom(opaque), Box(-0.5, 0.5))
+    )
     np.testing.assert_allclose(custom.x, box.x, atol=1e-6)

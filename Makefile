@@ -1,0 +1,59 @@
+# Every target sets up its own environment, and needs only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# For `make test-versions`; found through pyenv or the PATH unless given.
+PYTHON311 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.11*/bin/python) python3.11)
+PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
+
+# Without bytecode files, each test process would compile JAX anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test table lint format notebooks check-notebooks bench paper test-versions test-install
+
+run: $(VENV)/.plot
+	$(BIN)/python -m mojax JOS1 --n 50 --l1 --out out
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+table: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m table
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/.dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/execute.py --save
+
+check-notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/execute.py
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+paper: $(VENV)/.plot
+	$(BIN)/python -m benchmarks.paper out/paper
+
+test-versions:
+	$(MAKE) test PYTHON=$(PYTHON311) VENV=.venv-3.11 ALSO="'jax==0.10.*'"
+	rm -f .venv-3.13/.test
+	$(MAKE) test PYTHON=$(PYTHON313) VENV=.venv-3.13 ALSO="--upgrade jax"
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml that has been installed.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(ALSO)
+	touch $@
+	$(if $(filter dev,$*),touch $(VENV)/.test $(VENV)/.notebooks $(VENV)/.plot)
