@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # For `make test-versions`; found through pyenv or the PATH unless given.
 PYTHON311 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.11*/bin/python) python3.11)
 PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
@@ -9,16 +10,19 @@ PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) py
 # Without bytecode files, each test process would compile JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test table lint format notebooks check-notebooks bench paper test-versions test-install
+.PHONY: run test test-slow table lint format notebooks check-notebooks bench paper test-versions test-install
 
 run: $(VENV)/.plot
 	$(BIN)/python -m mojax JOS1 --n 50 --l1 --out out
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 table: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m table
+	$(PYTEST) -m "" tests/core -k "iteration_counts or 100_starts"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,7 +37,7 @@ notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/execute.py --save
 
 check-notebooks: $(VENV)/.notebooks
-	$(BIN)/python notebooks/execute.py
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python notebooks/execute.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

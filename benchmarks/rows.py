@@ -1,10 +1,10 @@
 """The 19 rows of the paper's table of costs, with the figures it reports."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mojax
 
-ALGORITHMS = {
+ALGORITHMS: dict[str, Any] = {
     "Algorithm 1": mojax.ProximalGradient(),
     "Algorithm 2": mojax.Accelerated(),
     "Algorithm 3": mojax.NaiveAccelerated(),

@@ -42,7 +42,8 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def normalise(weights: Array) -> Array:
-    return weights / jnp.sum(weights)
+    # XLA would merge a division here with a later one, into a product that can overflow.
+    return weights * (1 / jnp.sum(weights))
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mojax._captures import captured
 from mojax._trees import PyTree
 
 
@@ -41,15 +42,25 @@ class Constant:
         return repr(self.value)
 
 
-class Packed(eqx.Module):
+@jax.tree_util.register_pytree_node_class
+class Packed:
     """Any pytree, made fit for `jax.jit`: arrays and floats are traced, the rest is constant."""
-
-    data: PyTree
-    rest: Constant = eqx.field(static=True)
 
     def __init__(self, tree: PyTree) -> None:
         self.data, rest = eqx.partition(tree, self._is_data)
         self.rest = Constant(rest)
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], tuple[Constant, Any]]:
+        return (self.data,), (self.rest, captured(jax.tree.leaves(self.rest.value)))
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Constant, Any], children: tuple[PyTree]) -> "Packed":
+        packed = cls.__new__(cls)
+        packed.data, packed.rest = children[0], static[0]
+        return packed
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.unpack())
 
     @staticmethod
     def _is_data(leaf: Any) -> bool:

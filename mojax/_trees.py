@@ -114,7 +114,10 @@ class Layout:
             raise ValueError(
                 f"expected a value shaped like x, {self}, got {Layout(treedef, tuple(shapes))}"
             )
-        parts = [jnp.asarray(leaf, dtype).reshape(*lead, -1) for leaf in leaves]
+        parts = [
+            jnp.asarray(leaf, dtype).reshape(*lead, math.prod(shape))
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
         return jnp.concatenate(parts, axis=-1)
 
     def unravel(self, flat: Array) -> PyTree:

@@ -90,7 +90,8 @@ def _scatter(ax: Any, series: list[tuple[np.ndarray, np.ndarray, Any]], names: l
             ax.scatter(*values[~converged].T, marker="x", **_FAILED)
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if len(names) == 3:
-        # From the ideal corner's side the front faces the viewer. The zoom leaves room for labels.
+        # From here a front faces the viewer. Fewer ticks and the zoom leave room for the labels.
+        ax.locator_params(nbins=4)
         ax.view_init(elev=22, azim=38)
         ax.set_box_aspect(None, zoom=0.88)
 

@@ -13,6 +13,12 @@ from benchmarks import orlib
 
 needs_data = pytest.mark.skipif(not orlib.DATA.is_dir(), reason=f"no data folder at {orlib.DATA}")
 
+
+def slow(*values, **options):
+    """A case for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 A, B = np.array([0.0, 1.0, -1.0]), np.array([2.0, -1.0, 0.5])
 X0 = np.array([3.0, 2.0, -2.0])
 STARTS = np.random.default_rng(0).uniform(-3, 3, (8, 3))

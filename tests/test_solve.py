@@ -73,6 +73,27 @@ def test_new_data_does_not_recompile(method):
     assert seen
 
 
+def test_rebinding_what_f_reads_is_noticed():
+    target, stretch, traces = 1.0, np.ones(1), 0
+
+    def helper(x):
+        return stretch * x
+
+    def f(x):
+        nonlocal traces
+        traces += 1
+        return jnp.sum((helper(x) - target) ** 2)
+
+    problem = mojax.Problem(f)
+    answers = [mojax.solve(problem, [0.0]).x[0] for _ in range(2)]
+    target = 3.0
+    answers.append(mojax.solve(problem, [0.0]).x[0])
+    stretch = 2 * stretch
+    answers.append(mojax.solve(problem, [0.0]).x[0])
+    np.testing.assert_allclose(answers, [1, 1, 3, 1.5], rtol=1e-6)
+    assert traces == 3
+
+
 def test_f_is_traced_once():
     calls = []
 
@@ -193,11 +214,18 @@ def test_an_infinite_gradient_gets_a_status():
         mojax.solve(mojax.Problem(lambda x: jnp.sum(jnp.sqrt(x))), [0.0, 1.0])
 
 
-def test_the_edge_of_a_domain_and_a_kink_are_no_success():
-    with fails(Status.LINE_SEARCH):
-        mojax.solve(mojax.Problem(lambda x: jnp.sum(x**1.5 + x)), [0.0, 1.0])
-    with pytest.warns(mojax.ConvergenceWarning):
-        mojax.solve(mojax.Problem(lambda x: 5 * jnp.abs(x[0] - 1) + x[0] + x[1] ** 2), [3.0, 50.0])
+@pytest.mark.parametrize(
+    ("f", "status"),
+    [
+        (lambda x: jnp.sum(x**1.5 + x), "PRECISION|LINE_SEARCH"),
+        (lambda x: jnp.sum(x) + jnp.where(x[0] < 0, jnp.nan, 0), "LINE_SEARCH"),
+        (lambda x: 5 * jnp.abs(x[0] - 1) + x[0] + (x[1] - 50) ** 2, "PRECISION"),
+    ],
+    ids=["edge of the domain", "wall", "kink"],
+)
+def test_a_step_cut_short_is_no_success(f, status):
+    with pytest.warns(mojax.ConvergenceWarning, match=status):
+        mojax.solve(mojax.Problem(f), [0.0, 1.0])
 
 
 def test_nonconvex_objectives_end_stationary():
@@ -274,6 +302,8 @@ def test_resuming_and_stepping_follow_the_same_path(method):
 def test_resuming_with_new_data_and_stepping_a_finished_solve():
     first = mojax.solve(base(), X0)
     assert off_segment(mojax.solve(base([A + 5, B + 5]), first).x, A + 5, B + 5) < 1e-5
+    fenced = mojax.solve(base(constraint=Box(3, 4)), first)
+    np.testing.assert_allclose(fenced.x, 3)
     again = mojax.step(base(), first)
     assert again.success and again.nit == first.nit
 

@@ -70,7 +70,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
     bend = jnp.where(
         motion.is_noise, 0, ratio(jnp.where(long, jnp.maximum(bend, hill), bend), square)
     )
-    measured = all_finite(bend, moved.fun, jacobian_z.apply(d))
+    measured = all_finite(bend, moved.fun, moved.weights, jacobian_z.apply(d))
 
     # An objective may be more curved than assumed if it had that much room below the maximum.
     room = jnp.max(step.candidate.gradient) - step.candidate.gradient
@@ -100,7 +100,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
         restart,
         tol,
     )
-    moved = moved._replace(level=curvature.after_acceptance(state.level, wanted, state.momentum))
+    moved = moved._replace(level=curvature.after_acceptance(state.level, wanted, state.nit))
     moved = moved.with_more_momentum().without_momentum(restart)
 
     retry = state._replace(level=curvature.after_rejection(state.level, wanted, blamed, measured))

@@ -8,14 +8,14 @@ from mojax._numerics import all_finite, dot, epsilon, norm, ratio, tiny
 
 # The first curvature is measured over this fraction of max(1, ‖x‖).
 _PROBE_LENGTH = 1e-3
-# Levels are powers of 2 with exponents on a grid this fine.
-_NOTCHES_PER_OCTAVE = 4
-# A curvature this many octaves above a notch still rounds down to it. Quadratics sit exactly on a
-# notch, where rounding error would otherwise decide.
+# Levels are powers of 2. A curvature this many octaves above one still rounds down to it, since
+# quadratics sit exactly on one, where rounding error would otherwise decide.
 _NOTCH_MARGIN = 0.01
-# How many octaves a level may fall in the first step after a restart. Later falls are smaller,
-# since a rejected step costs more once momentum has built up.
-_FIRST_FALL = 4
+# A level falls by up to this factor a step, during the first steps or while it is too high by the
+# second factor. Otherwise it halves at most once a period: a level that chased every measurement
+# would make the path, and so the derivative, erratic.
+_FAST_FALL, _FAR_TOO_HIGH = 4.0, 2.0**10
+_FIRST_STEPS, _PERIOD = 12, 8
 # One rejection raises a level by at most this factor, as an overflow can suggest any curvature.
 _MAX_RISE = 2.0**10
 # The rise where the trial point gave no usable measurement.
@@ -63,9 +63,10 @@ def shared(values: Array, multipliers: Array) -> Array:
     return jnp.full_like(values, dot(multipliers, jnp.where(multipliers > 0, values, 0)))
 
 
-def after_acceptance(level: Array, wanted: Array, momentum: Array) -> Array:
-    fall = jnp.ceil(_FIRST_FALL * _NOTCHES_PER_OCTAVE / momentum) / _NOTCHES_PER_OCTAVE
-    return jnp.clip(_notch(wanted), level * 2**-fall, level * _MAX_RISE)
+def after_acceptance(level: Array, wanted: Array, nit: Array) -> Array:
+    fast = (nit < _FIRST_STEPS) | (wanted * _FAR_TOO_HIGH < level)
+    slow = jnp.where(nit % _PERIOD == 0, level / 2, level)
+    return jnp.clip(_notch(wanted), jnp.where(fast, level / _FAST_FALL, slow), level * _MAX_RISE)
 
 
 def after_rejection(level: Array, wanted: Array, blamed: Array, measured: Array) -> Array:
@@ -74,5 +75,4 @@ def after_rejection(level: Array, wanted: Array, blamed: Array, measured: Array)
 
 
 def _notch(level: Array) -> Array:
-    octaves = jnp.log2(jnp.maximum(level, tiny(level))) - _NOTCH_MARGIN
-    return 2 ** (jnp.ceil(octaves * _NOTCHES_PER_OCTAVE) / _NOTCHES_PER_OCTAVE)
+    return 2 ** jnp.ceil(jnp.log2(jnp.maximum(level, tiny(level))) - _NOTCH_MARGIN)

@@ -7,8 +7,11 @@ from mojax._core import adaptive, paper
 from mojax._core.state import Goal, State
 from mojax._methods import Method, PaperMethod
 from mojax._model import Model
-from mojax._numerics import all_finite
+from mojax._numerics import all_finite, epsilon, norm
 from mojax._status import Status
+
+# A projection moves even a feasible point, by up to this many roundings.
+_PROJECTION_SLACK = 64
 
 
 def start(method: Method, model: Model, x0: Array) -> State:
@@ -18,14 +21,19 @@ def start(method: Method, model: Model, x0: Array) -> State:
 
 
 def resume(model: Model, state: State) -> State:
-    """Take up a state again. The problem's data may have changed, so F is evaluated anew."""
-    state = state._replace(smooth=model.smooth(state.x), penalty=model.penalty(state.x))
+    """Take up a state again. The problem may have changed, so x is checked and F evaluated."""
+    projected = model.project(state.x)
+    outside = norm(projected - state.x) > _PROJECTION_SLACK * epsilon(state.x) * norm(state.x)
+    x = jnp.where(outside, projected, state.x)
+    state = state._replace(x=x, smooth=model.smooth(x), penalty=model.penalty(x))
+    state = state.without_momentum(outside)
     if state.memory is not None:
         # After a verdict, the evidence for it starts afresh; after max_iter, nothing changes.
         paused = state.running | (state.status == Status.MAX_ITER.value)
         best = jnp.where(paused, state.memory.best_residual, jnp.inf)
+        ceiling = jnp.maximum(state.memory.start_fun, state.fun)
         state = state._replace(
-            memory=state.memory._replace(best_residual=best),
+            memory=state.memory._replace(best_residual=best, start_fun=ceiling),
             setbacks=jnp.where(paused, state.setbacks, 0),
         )
     finite = jnp.all(jnp.isfinite(state.x)) & all_finite(state.fun)

@@ -6,7 +6,7 @@ from jax import Array
 from mojax._core.dual import solve_subproblem
 from mojax._core.state import Goal, State, initial_state, settle
 from mojax._core.subproblem import Subproblem
-from mojax._methods import Accelerated, NaiveAccelerated, PaperMethod
+from mojax._methods import Accelerated, Method, NaiveAccelerated, PaperMethod
 from mojax._model import Model
 from mojax._numerics import all_finite, dot, epsilon, norm
 from mojax._status import Status
@@ -24,13 +24,19 @@ def start(method: PaperMethod, model: Model, x0: Array) -> State:
     return state._replace(unit=method.lipschitz * state.unit)
 
 
-def turn(method: PaperMethod, model: Model, tol: Array, state: State) -> State:
-    """One iteration, or one rejected trial of it."""
-    y, lipschitz = state.extrapolated, state.scales
+def subproblem_at(method: Method, model: Model, state: State) -> tuple[Subproblem, Array]:
+    """The subproblem at the state's y, and f(y)."""
+    y = state.extrapolated
     smooth_y, jacobian = model.linearise(y)
     naive = isinstance(method, NaiveAccelerated)
     offsets = jnp.zeros_like(smooth_y) if naive else smooth_y - state.fun
-    subproblem = Subproblem(model, y, jacobian, offsets, lipschitz)
+    return Subproblem(model, y, jacobian, offsets, state.scales), smooth_y
+
+
+def turn(method: PaperMethod, model: Model, tol: Array, state: State) -> State:
+    """One iteration, or one rejected trial of it."""
+    subproblem, smooth_y = subproblem_at(method, model, state)
+    _, y, _, offsets, lipschitz = subproblem
     step = solve_subproblem(subproblem, state.multipliers, state.running, method.dual)
     z, penalty_z = step.candidate.z, step.candidate.penalty
     smooth_z, size = model.smooth(z), norm(y)
@@ -56,7 +62,7 @@ def turn(method: PaperMethod, model: Model, tol: Array, state: State) -> State:
     )
     if isinstance(method, Accelerated):
         moved = moved.with_more_momentum(method.a, method.b)
-    elif naive:
+    elif isinstance(method, NaiveAccelerated):
         moved = moved.with_more_momentum()
 
     retry = state._replace(level=method.growth * state.level).stopped(

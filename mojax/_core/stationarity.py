@@ -94,7 +94,9 @@ def judge(
 
     # Where rounding hides the step, a weaker bound has to do, or objectives that have fallen to 0.
     allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(weights, jnp.maximum(1, sizes))
-    vanished = dot(weights, jnp.abs(fun)) <= (_NOISE_STEP * motion.noise) ** 2
+    vanished = dot(weights, jnp.abs(fun)) <= jnp.minimum(
+        (_NOISE_STEP * motion.noise) ** 2, eps * dot(weights, drop)
+    )
     blurred = jnp.maximum(distance, jnp.where(vanished, 0, tol * bound / allowed))
     as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
     residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)

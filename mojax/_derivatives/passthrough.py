@@ -27,6 +27,8 @@ def with_rule(
     All leaves are arrays. An input that is not being differentiated has the tangent None. `rule`
     must not close over traced values.
     """
+    value_tree: Any
+    input_tree: Any
     flat_values, value_tree = jax.tree.flatten(jax.lax.stop_gradient(values))
     flat_inputs, input_tree = jax.tree.flatten(inputs)
 

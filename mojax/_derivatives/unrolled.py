@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._core import iteration
+from mojax._core.paper import subproblem_at
 from mojax._core.state import State
-from mojax._core.subproblem import Subproblem
 from mojax._derivatives.step import solved_step
-from mojax._methods import Method, NaiveAccelerated
+from mojax._methods import Method
 from mojax._model import Model
 from mojax._numerics import normalise
 from mojax._trees import select
@@ -79,13 +79,9 @@ def replay(method: Method, max_iter: int, shared: tuple[Model, Array], state: St
 
 
 def _step(method: Method, model: Model, state: State, after: State) -> Moving:
-    y, scales = state.extrapolated, state.scales
-    smooth_y, jacobian = model.linearise(y)
-    naive = isinstance(method, NaiveAccelerated)
-    offsets = jnp.zeros_like(smooth_y) if naive else smooth_y - state.fun
-    subproblem = Subproblem(model, y, jacobian, offsets, scales)
+    (subproblem, _), scales = subproblem_at(method, model, state), state.scales
     z, multipliers = solved_step(
-        subproblem, normalise(after.weights * scales), after.x, jnp.zeros_like(y)
+        subproblem, normalise(after.weights * scales), after.x, jnp.zeros_like(state.x)
     )
     weights = normalise(multipliers / scales)
     return Moving(z, state.x, model.smooth(z), model.penalty(z), state.unit, weights)

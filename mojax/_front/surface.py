@@ -23,8 +23,9 @@ _BULGES = (1, 2, np.inf)
 _LEAST_SAMPLES = 16
 # The points settle in this many steps of a descent with this momentum.
 _STEPS, _MOMENTUM = 40, 0.8
-# Each point starts at a sample moved this far toward another, so that no two coincide.
-_FIRST_MIX = 0.15
+# Each point starts at a sample, moved this far toward another, and by up to the second fraction
+# toward their mean. Samples can coincide, and points that did would never part.
+_FIRST_MIX, _FIRST_SCATTER = 0.15, 0.02
 # Squared lengths, as fractions of the mean squared distance from a sample to its nearest point:
 # the scale on which density is measured, and on which the forces and the near repulsion level off.
 _DENSITY_SCALE, _SOFTENING, _CORE = 0.5, 0.25, 0.01
@@ -34,7 +35,7 @@ _NEAR_REPULSION = 0.1
 # the front. Points that the repulsion pushed over the rim would land on the same spot.
 _RETURN = 0.5
 # The share of its mass that a sample loses right next to a pinned end.
-_END_SHADE = 0.95
+_END_SHADE = 0.6
 # Distances are computed for this many points at a time, to bound the memory.
 _BLOCK = 256
 
@@ -81,6 +82,8 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
     fixed, least = samples[: survey.m if pinned else 0], tiny(samples) ** 0.25
     chosen = survey.m + np.arange(count) * ((len(samples) - survey.m) // count)
     points = (1 - _FIRST_MIX) * samples[chosen] + _FIRST_MIX * samples[np.roll(chosen, 1) + 1]
+    inward = jnp.linspace(0, _FIRST_SCATTER, count, dtype=samples.dtype)[:, None]
+    points += inward * (jnp.mean(samples, axis=0, keepdims=True) - points)
 
     def nearest(sample: Array) -> Array:
         distances = _squared_distances(points, sample) + least

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mojax
-from tests.helpers import STARTS, X0, A, B, base, least_squares, regression_data
+from tests.helpers import STARTS, X0, A, B, base, least_squares, regression_data, slow
 
 PROBLEM = mojax.Problem(least_squares, args=regression_data(2, 3))
 
@@ -115,7 +115,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize(("x64", "platforms"), [(False, ["cuda", "tpu"]), (True, ["cuda"])])
+@pytest.mark.parametrize(("x64", "platforms"), [(False, ["cuda", "tpu"]), slow(True, ["cuda"])])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solvers_and_gradients_lower_for_accelerators(name, x64, platforms):
     def loss(centres):

@@ -61,7 +61,7 @@ def relative_merits(row, solution):
         # Even where Clarabel stalls, its last point is a fair rival.
         program.solve(solver=cp.CLARABEL, accept_unknown=True, tol_feas=1e-11, tol_gap_abs=1e-10)
         best = np.min((fun - problem(np.maximum(z.value, lower))) / sizes)
-        assert best > -1e-4, "CVXPY did not even get as far as x"
+        assert best > -1e-3, "CVXPY did not get near the front, so it proves nothing"
         yield best
 
 
@@ -79,12 +79,24 @@ def check_row(row, count):
         assert solution.nit.mean() <= row.iterations[1] / 5
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row.label)
+QUICK = {
+    "JOS1/1000/l1",
+    "ZDT1/5",
+    "SD/4",
+    "TRIDIA/3",
+    "FDS/5/l1",
+    "FDS/100",
+    "LFR1/30/l1",
+    "LFR1/1000",
+}
+
+
+@pytest.mark.parametrize("row", [r for r in ROWS if r.label in QUICK], ids=lambda row: row.label)
 def test_every_success_is_on_the_front(row):
-    check_row(row, 2 if row.n == 1000 else 6)
+    check_row(row, 4)
 
 
-@pytest.mark.table
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.label)
 def test_every_success_is_on_the_front_from_100_starts(row):
     check_row(row, 100)

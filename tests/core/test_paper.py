@@ -24,16 +24,13 @@ from tests.helpers import (
     regression_data,
 )
 
-QUICK = {"JOS1/5", "JOS1/5/l1", "ZDT1/5", "SD/4", "TOI4/4", "LFR1/30"}
+QUICK = {"JOS1/5", "JOS1/5/l1", "ZDT1/5", "TOI4/4"}
 
 
 @pytest.mark.parametrize("algorithm", [1, 2, 3])
 @pytest.mark.parametrize(
     "row",
-    [
-        pytest.param(r, id=r.label, marks=[] if r.label in QUICK else pytest.mark.table)
-        for r in ROWS
-    ],
+    [pytest.param(r, id=r.label, marks=[] if r.label in QUICK else pytest.mark.slow) for r in ROWS],
 )
 def test_iteration_counts(row, algorithm):
     reproducible = algorithm in row.reproducible

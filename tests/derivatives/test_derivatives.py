@@ -9,7 +9,17 @@ import mojax
 from mojax import Status
 from mojax.constraints import Affine, Ball, Box, Halfspace, Simplex
 from mojax.penalties import L1, GroupL2, NuclearNorm
-from tests.helpers import STARTS, X0, A, B, assert_derivative, base, differences, regression_data
+from tests.helpers import (
+    STARTS,
+    X0,
+    A,
+    B,
+    assert_derivative,
+    base,
+    differences,
+    regression_data,
+    slow,
+)
 
 TOL = 1e-11
 THETA = np.array([1.0, 0.1, 1.5, 0.05, 0.16, 0.3])
@@ -49,7 +59,7 @@ def check(function, theta=THETA):
     return np.asarray(value)
 
 
-@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("m", [slow(2), 3])
 def test_solve_toward(m):
     def function(theta):
         problem, ramp = problem_at(theta, m), theta[5] * jnp.arange(m)
@@ -59,7 +69,7 @@ def test_solve_toward(m):
     assert np.any(np.abs(x) == THETA[4]) and np.any(np.isin(x, [0, THETA[3], 2 * THETA[3]]))
 
 
-@pytest.mark.parametrize(("m", "method"), [(2, mojax.Adaptive()), (3, mojax.Accelerated())])
+@pytest.mark.parametrize(("m", "method"), [(2, mojax.Adaptive()), slow(3, mojax.Accelerated())])
 def test_solve(m, method):
     def function(theta):
         starts = 3 * theta[5] * jnp.stack([START, -START])
@@ -72,7 +82,7 @@ def test_merit():
     check(lambda theta: outputs(mojax.merit(problem_at(theta, 2), 3 * theta[5] * START, tol=TOL)))
 
 
-@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("m", [2, slow(3)])
 def test_front_with_its_moving_ends(m):
     check(lambda theta: outputs(mojax.pareto_front(problem_at(theta, m), START, 7, tol=TOL)))
 
@@ -92,9 +102,9 @@ def test_an_end_among_many_minimisers():
     [
         lambda t: {"g": GroupL2(6 * t[0], [[0, 0], [1, 1]]) + L1(0.1)},
         lambda t: {"g": [NuclearNorm(6 * t[0]), NuclearNorm(t[1])]},
-        lambda t: {"constraint": Ball(t[0], t[1])},
-        lambda t: {"constraint": Halfspace(jnp.array([[1, t[0]], [0, 1]]), -t[1])},
-        lambda t: {"constraint": Affine(jnp.array([1, t[0], 0, 1]), t[1])},
+        slow(lambda t: {"constraint": Ball(t[0], t[1])}),
+        slow(lambda t: {"constraint": Halfspace(jnp.array([[1, t[0]], [0, 1]]), -t[1])}),
+        slow(lambda t: {"constraint": Affine(jnp.array([1, t[0], 0, 1]), t[1])}),
         lambda t: {"g": [None, L1(t[0], 0.2)], "constraint": Simplex(2 * t[1], 0.1 * t[0])},
     ],
     ids=["zero group", "low rank", "ball", "halfspace", "affine", "simplex"],
@@ -142,8 +152,10 @@ def test_solve_depends_on_its_start_even_across_a_resume():
     [
         lambda p: mojax.solve_toward(p, X0, [0.0, 1.0], tol=TOL),
         lambda p: mojax.pareto_front(p, X0, 4, tol=TOL),
-        lambda p: mojax.solve(
-            p, X0 / 3, method=mojax.Accelerated(20.0, backtrack=False), max_iter=10
+        slow(
+            lambda p: mojax.solve(
+                p, X0 / 3, method=mojax.Accelerated(20.0, backtrack=False), max_iter=10
+            )
         ),
     ],
     ids=["solve_toward", "pareto_front", "solve"],

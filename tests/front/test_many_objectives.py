@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import mojax
 from mojax import Status, metrics, pareto_front
-from tests.helpers import base, fails
+from tests.helpers import base, fails, slow
 
 TRIANGLES = [
     [[0, 0], [1, 0], [0.5, 0.866]],
@@ -50,7 +50,7 @@ def test_an_objective_that_is_flat_across_the_front():
     assert np.abs(x[:, 1]).max() < 1e-4 and np.diff(np.sort(x[:, 0])).max() < 0.06
 
 
-@pytest.mark.parametrize("m", [3, 5])
+@pytest.mark.parametrize("m", [3, slow(5)])
 @pytest.mark.parametrize("count", [1, 2, 7])
 def test_few_points(m, count):
     """The Pareto set of the distances to the unit vectors is the simplex."""
@@ -63,7 +63,7 @@ def test_few_points(m, count):
 
 def fds():
     problem = mojax.problems.get("FDS", 5, bounded=True).problem
-    ranges = np.array([30, 25, 0.6])
+    ranges = np.array([173, 26, 1.1])  # over the ends, so that the weights sample the whole front
     weighted = jax.jit(jax.value_and_grad(lambda x, w: problem(x) @ w))
     truth = [
         scipy_minimize(weighted, np.zeros(5), (w / ranges,), jac=True, bounds=5 * [(-2, 2)]).x

@@ -53,6 +53,8 @@ def test_objectives_that_do_not_conflict():
     toi4 = pareto_front(mojax.problems.get("TOI4").problem, [3.0, -1.0, 4.0, 1.0], 7)
     np.testing.assert_allclose(toi4.fun, 1, atol=1e-9)
     assert np.ptp(toi4.x, axis=0).max() < 1e-5
+    tridia = pareto_front(mojax.problems.get("TRIDIA").problem, [0.3, -1.0, 0.5], 7)
+    np.testing.assert_allclose(tridia.x, 7 * [[0.5, 1, 2]], atol=1e-6)
     best_asset = orlib.Portfolio(
         np.array([0.1, 0.05]), np.array([[0.01, 0.015], [0.015, 0.04]]), None
     )
