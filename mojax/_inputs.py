@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax import _checks, _model
+from mojax import _build, _checks
 from mojax._model import Model
 from mojax._problem import Problem
 from mojax._trees import Layout, PyTree, as_arrays, as_vector, working_dtype
@@ -39,7 +39,7 @@ def as_batch(problem: Problem, points: PyTree, what: str = "starts") -> PyTree:
             f"every array in {what} needs the same leading axis, with one entry per point; "
             f"got shapes {[leaf.shape for leaf in jax.tree.leaves(points)]}"
         )
-    _model.check(problem, Layout.of_batch(points))
+    _build.check(problem, Layout.of_batch(points))
     return points
 
 
@@ -61,7 +61,7 @@ def optional_count(value: Any, what: str) -> int | None:
 def flatten(problem: Problem, points: PyTree, tol: Array) -> tuple[Layout, Model, Array, Array]:
     """Inside `jit`: the layout, the model, the points as rows, and tol in their dtype."""
     layout = Layout.of_batch(points)
-    model, dtype = _model.build(problem, layout, working_dtype(points))
+    model, dtype = _build.build(problem, layout, working_dtype(points))
     tol = jax.lax.stop_gradient(jnp.asarray(tol, dtype))
     return layout, requiring(model, _checks.positive(tol, "tol")), layout.ravel(points, dtype), tol
 

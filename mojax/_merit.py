@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax import _checks, _inputs, _model
+from mojax import _build, _checks, _inputs
 from mojax._batch import loop
 from mojax._compile import compiled
 from mojax._core.state import Goal
@@ -106,7 +106,7 @@ def _fits_rows(structure: Any, kinds: tuple[Any, ...], whole: Layout, dtype: Any
     def data_shapes(layout: Layout) -> set[tuple[int, ...]] | None:
         try:
             model = jax.eval_shape(
-                lambda problem: _model.build(problem, layout, dtype)[0], structure.unflatten(kinds)
+                lambda problem: _build.build(problem, layout, dtype)[0], structure.unflatten(kinds)
             )
         except (TypeError, ValueError, IndexError):
             return None

@@ -79,7 +79,7 @@ class Problem(eqx.Module):
 
     def __call__(self, x: Any) -> jax.Array:
         """F(x), the m objective values at one point. The constraint is not checked."""
-        from mojax._model import evaluate  # The model is built on this class.
+        from mojax._build import evaluate  # The model is built on this class.
 
         return evaluate(self, x)
 

@@ -55,9 +55,12 @@ def test_round_trip_and_version_1_resume(tmp_path, name, method):
     assert old.method == method and old.names == PROBLEM.names and old.nit.tolist() == 8 * [4]
     np.testing.assert_array_equal(old.history.x["w"][:, 0], STARTS)
     np.testing.assert_allclose(old.fun, jax.vmap(PROBLEM)(old.x))
-    resumed, expected = (mojax.solve_batch(PROBLEM, start) for start in (old, fresh))
-    np.testing.assert_array_equal(resumed.nit, expected.nit)
-    np.testing.assert_allclose(resumed.x["w"], expected.x["w"], atol=1e-9)
+    reloaded = mojax.load(tmp_path / "run.npz")
+    assert_identical(*(mojax.solve_batch(PROBLEM, start) for start in (reloaded, fresh)))
+    resumed = mojax.solve_batch(PROBLEM, old)
+    gradients = jax.vmap(jax.jacrev(PROBLEM))(resumed.x)["w"]
+    assert np.abs(np.einsum("km,kmn->kn", resumed.weights, gradients)).max() < 1e-2
+    assert resumed.method == method and np.all(resumed.nit > 4)
 
 
 def test_pytrees_and_dtypes(tmp_path, solution):

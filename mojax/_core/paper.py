@@ -24,7 +24,9 @@ def start(method: PaperMethod, model: Model, x0: Array) -> State:
     return state._replace(unit=method.lipschitz * state.unit)
 
 
-def subproblem_at(method: Method, model: Model, state: State) -> tuple[Subproblem, Array]:
+def subproblem_at(
+    method: Method | PaperMethod, model: Model, state: State
+) -> tuple[Subproblem, Array]:
     """The subproblem at the state's y, and f(y)."""
     y = state.extrapolated
     smooth_y, jacobian = model.linearise(y)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax import _checks, _inputs, _model
+from mojax import _build, _checks, _inputs
 from mojax._batch import loop, placement
 from mojax._batch.progress import with_bar
 from mojax._compile import compiled
@@ -66,7 +66,7 @@ def pareto_front(
         _inputs.optional_count(chunk_size, "chunk_size"),
         devices=placement.as_devices(devices),
     )
-    solves = _solve_count(_model.count_objectives(problem, points), num_points) if progress else 0
+    solves = _solve_count(_build.count_objectives(problem, points), num_points) if progress else 0
     front = with_bar(
         lambda bar: _pareto_front(problem, points, tol, bar, plan, num_points), solves, progress
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mojax
-from mojax import _model
+from mojax import _build
 from mojax._core import simplex_qp
 from mojax._core.dual import solve_subproblem
 from mojax._core.subproblem import Subproblem
@@ -24,7 +24,7 @@ def subproblem(gradients, weights, shifts, y, offsets, scales, kind):
     problem = mojax.Problem(
         lambda x: gradients @ x, g, constraint=Simplex() if kind == "simplex" else None
     )
-    model, _ = _model.build(problem, Layout.of_batch(y[None]), y.dtype)
+    model, _ = _build.build(problem, Layout.of_batch(y[None]), y.dtype)
     return Subproblem(model, y, model.linearise(y)[1], offsets, scales)
 
 

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import mojax
-from mojax import _model, constraints, penalties
+from mojax import _build, constraints, penalties
 from mojax._trees import Layout
 from mojax.constraints import Affine, Ball, Box, Halfspace, NonNegative, Simplex
 from mojax.penalties import L1, GroupL2, NuclearNorm, SquaredL2
@@ -149,8 +149,8 @@ CASES = {
 def model_of(g, constraint, shape=(N,)):
     problem = mojax.Problem(lambda x: jnp.zeros(3), g, constraint=constraint)
     layout = Layout.of_batch(np.zeros((1, *shape)))
-    _model.check(problem, layout)
-    return _model.build(problem, layout, np.dtype(float))[0]
+    _build.check(problem, layout)
+    return _build.build(problem, layout, np.dtype(float))[0]
 
 
 @pytest.mark.parametrize("name", CASES)
