@@ -18,11 +18,12 @@ run: $(VENV)/.plot
 test: $(VENV)/.test
 	$(PYTEST)
 
+# The slow tests run long enough to want the optimisations that conftest.py turns off.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	XLA_FLAGS= $(PYTEST) -m slow
 
 table: $(VENV)/.test
-	$(PYTEST) -m "" tests/core -k "iteration_counts or 100_starts"
+	XLA_FLAGS= $(PYTEST) -m "" tests/core -k "iteration_counts or 100_starts"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -10,6 +10,6 @@ from mojax._compile import CPU_OPTIONS
 
 # Compiling takes most of the tests' time, and their problems are small.
 _flags = {"xla_backend_optimization_level": 0, **CPU_OPTIONS}
-os.environ["XLA_FLAGS"] = " ".join(f"--{name}={value}".lower() for name, value in _flags.items())
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _flags.items()))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)

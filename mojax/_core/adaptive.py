@@ -77,6 +77,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
     blamed = (bend - 1 - curvature.TOLERATED_EXCESS) * square / 2 > room
     variation = scales * lengths * motion.reach + jnp.abs(moved.penalty)
     wanted = jnp.maximum(bend, curvature.least_curvature(variation, motion.reach, tol) / scales)
+    motion = motion._replace(bend=dot(multipliers, wanted))
     if toward:
         # One level serves all, so it follows the Lagrangian: a stiff objective with little weight
         # must not slow the rest. It only vetoes steps over which its gradient changes wholly.

@@ -41,6 +41,7 @@ class Motion(NamedTuple):
     travel: Array  # ‖z − x‖, which includes the momentum
     size: Array  # ‖z‖
     noise: Array  # how much of the length may be rounding error
+    bend: Array | float = 1  # the curvature that the step calls for, over the one assumed
 
     @property
     def reach(self) -> Array:
@@ -85,7 +86,10 @@ def judge(
     variation += drop
     sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
     distance = (jnp.maximum(motion.length, motion.travel) + eps * motion.size) / motion.reach
-    residual = jnp.maximum(distance, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
+    # A step is too short by the factor by which its curvature was overestimated.
+    remaining = motion.length / jnp.where(motion.is_noise, 1, motion.bend)
+    residual = jnp.maximum(distance, remaining / motion.reach)
+    residual = jnp.maximum(residual, bound / jnp.maximum(dot(weights, sizes), tiny(tol)))
 
     improved = residual < _PROGRESS * moved.memory.best_residual
     suspect = (motion.is_noise | restarted | ~step.solved) & (distance < eps**0.5)

@@ -30,10 +30,10 @@ _FIRST_MIX, _FIRST_SCATTER = 0.15, 0.02
 # the scale on which density is measured, and on which the forces and the near repulsion level off.
 _DENSITY_SCALE, _SOFTENING, _CORE = 0.5, 0.25, 0.01
 # The strength of a repulsion between near neighbours, which keeps two points off one sample.
-_NEAR_REPULSION = 0.1
+_NEAR_REPULSION = 0.04
 # The last step moves each point this far toward an average of nearby samples, which lies inside
 # the front. Points that the repulsion pushed over the rim would land on the same spot.
-_RETURN = 0.5
+_RETURN = 0.25
 # The share of its mass that a sample loses right next to a pinned end.
 _END_SHADE = 0.6
 # Distances are computed for this many points at a time, to bound the memory.
@@ -106,11 +106,14 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
 
     def moved(point: Array, others: Array) -> Array:
         pull = mass * jax.lax.rsqrt(_squared_distances(samples, point) + _SOFTENING * spacing)
-        distances = _squared_distances(others, point)
+        push = jax.lax.rsqrt(_squared_distances(others, point) + _SOFTENING * spacing) / len(others)
+        # Points on one diagonal land on the same spot, so nearness is measured across it.
+        beside, here = _across_diagonal(others), _across_diagonal(point)
+        distances = _squared_distances(beside, here)
         near = _NEAR_REPULSION * spacing * jax.lax.rsqrt(distances + _CORE * spacing) ** 3
-        near = jnp.where(distances > 0, near, 0) / len(others)
-        push = near + jax.lax.rsqrt(distances + _SOFTENING * spacing) / len(others)
+        near = jnp.where(_squared_distances(others, point) > 0, near, 0) / len(others)
         force = dot((samples - point[None]).T, pull) - dot((others - point[None]).T, push)
+        force -= dot((beside - here[None]).T, near)
         # The denominator bounds the force's derivative, which keeps the descent stable.
         return point + force / (jnp.sum(pull) + 4 * jnp.sum(near))
 
@@ -128,6 +131,10 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
 
     (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)
     return map_lanes(returned, points, _BLOCK)
+
+
+def _across_diagonal(points: Array) -> Array:
+    return points - jnp.mean(points, axis=-1, keepdims=True)
 
 
 def _squared_distances(points: Array, point: Array) -> Array:
