@@ -11,37 +11,45 @@ import mojax
 from benchmarks import orlib
 from benchmarks.timing import seconds, table, timed
 
+# Times are at the default tolerance. Differences need a tight one, as they divide its error by h.
+TOL, TIGHT_TOL = 1e-5, 1e-12
 
-def _regressions(m: int, n: int = 50) -> tuple[Callable[[Any], Any], Any]:
+
+def _regressions(m: int, n: int = 50) -> tuple[Callable[..., Any], Any]:
     """m least-squares tasks with a shared l1 penalty; the gradient is in all the targets."""
     rng = np.random.default_rng(0)
     design, targets = rng.normal(size=(m, 2 * n, n)), rng.normal(size=(m, 2 * n))
 
-    def front(targets: Any) -> Any:
+    def front(targets: Any, tol: Any) -> Any:
         tasks = [lambda x, i=i: jnp.mean((design[i] @ x - targets[i]) ** 2) for i in range(m)]
-        return mojax.pareto_front(mojax.Problem(tasks, mojax.penalties.L1(0.05)), np.zeros(n))
+        return mojax.pareto_front(
+            mojax.Problem(tasks, mojax.penalties.L1(0.05)), np.zeros(n), tol=tol
+        )
 
     return front, targets
 
 
-def _portfolio() -> tuple[Callable[[Any], Any], Any]:
+def _portfolio() -> tuple[Callable[..., Any], Any]:
     """port5; the gradient is in the mean returns."""
     portfolio = orlib.read(5)
 
-    def front(mean: Any) -> Any:
-        return mojax.pareto_front(portfolio._replace(mean=mean).problem, portfolio.equal_weights)
+    def front(mean: Any, tol: Any) -> Any:
+        return mojax.pareto_front(
+            portfolio._replace(mean=mean).problem, portfolio.equal_weights, tol=tol
+        )
 
     return front, portfolio.mean
 
 
-def _measure(name: str, front: Callable[[Any], Any], parameter: Any) -> list[str]:
-    def loss(parameter: Any) -> Any:
-        return jnp.sum(front(parameter).x ** 2)
+def _measure(name: str, front: Callable[..., Any], parameter: Any) -> list[str]:
+    def loss(parameter: Any, tol: Any) -> Any:
+        return jnp.sum(front(parameter, tol).x ** 2)
 
     value, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
-    alone, both = timed(lambda: value(parameter), lambda: gradient(parameter))
+    alone, both = timed(lambda: value(parameter, TOL), lambda: gradient(parameter, TOL))
     direction, h = np.random.default_rng(1).normal(size=parameter.shape) * np.abs(parameter), 1e-6
-    difference = (value(parameter + h * direction) - value(parameter - h * direction)) / (2 * h)
+    above, below = (value(parameter + s * direction, TIGHT_TOL) for s in (h, -h))
+    difference = (above - below) / (2 * h)
     error = abs(np.sum(both.result * direction) / difference - 1)
     times = (alone.first, both.first, alone.later, both.later)
     return [name, *map(seconds, times), f"{both.later / alone.later:.2f}", f"{error:.0e}"]
