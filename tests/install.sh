@@ -16,7 +16,8 @@ grep -F 'mojax[plot]' errors
 env/bin/python -c "import importlib.resources as r; assert r.files('mojax').joinpath('py.typed').is_file()"
 
 env/bin/pip uninstall --quiet --yes mojax
-env/bin/pip install --quiet "mojax[plot] @ git+file://$repository"
+# Older versions of pip refuse a named URL that has no host.
+env/bin/pip install --quiet "mojax[plot] @ git+file://localhost$repository"
 env/bin/python -m mojax JOS1 --n 50 --l1 --out out
 test -s out/front.png
 env/bin/mojax --version
