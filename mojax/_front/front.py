@@ -52,10 +52,10 @@ def pareto_front(
     `max_iter` limits each of the solves behind a point. The options are those of `solve_batch`.
 
     >>> import jax.numpy as jnp, mojax
-    >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
+    >>> problem = mojax.Problem(lambda x: (jnp.sum((x - 1) ** 2), jnp.sum((x - 3) ** 2)))
     >>> front = mojax.pareto_front(problem, jnp.array([5.0]), num_points=3)
     >>> [round(float(x), 2) for x in front.x[:, 0]]
-    [0.0, 1.0, 2.0]
+    [1.0, 2.0, 3.0]
     """
     points = _inputs.as_point(problem, x0.x if isinstance(x0, Solution) else x0)
     tol = _inputs.as_tolerance(tol)
