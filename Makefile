@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/python -m pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
 # For `make test-versions`; found through pyenv or the PATH unless given.
 PYTHON311 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.11*/bin/python) python3.11)
 PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
@@ -23,12 +23,13 @@ test-slow: $(VENV)/.test
 	XLA_FLAGS= $(PYTEST) -m slow
 
 table: $(VENV)/.test
-	XLA_FLAGS= $(PYTEST) -m "" tests/core -k "iteration_counts or 100_starts"
+	XLA_FLAGS= $(PYTEST) -m "" tests/engines/proximal -k "iteration_counts or 100_starts"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 format: $(VENV)/.dev
 	$(BIN)/ruff check --fix-only .

@@ -6,7 +6,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax
 
-from mojax._compile import CPU_OPTIONS
+from mojax._base.unstable import CPU_OPTIONS
 
 # Compiling takes most of the tests' time, and their problems are small.
 _flags = {"xla_backend_optimization_level": 0, **CPU_OPTIONS}

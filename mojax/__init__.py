@@ -1,17 +1,18 @@
 """Pareto fronts in JAX: batched, compiled and differentiable."""
 
 from mojax import constraints, metrics, penalties, plot, problems
+from mojax._base.status import ConvergenceWarning, Status
 from mojax._batch.history import History, Record
-from mojax._descent import common_descent
-from mojax._front.front import pareto_front
-from mojax._merit import merit
-from mojax._methods import Accelerated, Adaptive, NaiveAccelerated, ProximalGradient
-from mojax._problem import Problem
-from mojax._solution import Solution
-from mojax._solve import init, solve, solve_batch, step
-from mojax._status import ConvergenceWarning, Status
-from mojax._storage.files import load, save
-from mojax._toward import solve_toward
+from mojax._results import export as _export
+from mojax._results.files import load, save
+from mojax._results.solution import Solution
+from mojax._solvers.descent import common_descent
+from mojax._solvers.front.front import pareto_front
+from mojax._solvers.merit import merit
+from mojax._solvers.solve import init, solve, solve_batch, step
+from mojax._solvers.toward import solve_toward
+from mojax._statement.methods import Accelerated, Adaptive, NaiveAccelerated, ProximalGradient
+from mojax._statement.problem import Problem
 from mojax._version import __version__
 
 __all__ = [
@@ -42,3 +43,5 @@ __all__ = [
     "solve_toward",
     "step",
 ]
+
+_export.register()

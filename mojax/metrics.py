@@ -10,7 +10,7 @@ from typing import Any
 import moocore
 import numpy as np
 
-from mojax._solution import Solution
+from mojax._results.solution import Solution
 
 __all__ = [
     "hypervolume",

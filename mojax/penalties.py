@@ -4,21 +4,29 @@ Penalties add with `+`. `where` confines one to part of x: a boolean mask, indic
 pytree of those shaped like x, such as `{"weights": True, "bias": False}`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from mojax import _checks
-from mojax._selection import as_structure
-from mojax._staging import Constant, Packed
-from mojax._trees import PyTree, as_parameter, as_vector
+from mojax._base import checks
+from mojax._base.numerics import ratio, root
+from mojax._base.trees import Layout, PyTree, as_parameter, as_vector, namespace
+from mojax._forms.forms import Block, Coordinatewise, PenaltyForm
+from mojax._forms.kind import PenaltyKind
+from mojax._forms.selection import Part, as_structure, selected
+from mojax._forms.spectral import nuclear_norm, shrink_singular_values
+from mojax._tracing.packing import Constant, pack_functions
+from mojax._tracing.traced import trace_user
 
 __all__ = ["L1", "Custom", "CustomSum", "GroupL2", "NuclearNorm", "Penalty", "SquaredL2"]
 
 
-class Penalty(eqx.Module):
+class Penalty(PenaltyKind):
     """The type of all penalties. To add one of your own, use `Custom`."""
 
     def __add__(self, other: "Penalty") -> "Penalty":
@@ -30,14 +38,11 @@ class Penalty(eqx.Module):
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def __check_init__(self) -> None:
-        _checks.enforce(self._requirements())
-
     def _terms(self) -> tuple["Penalty", ...]:
         return (self,)
 
-    def _requirements(self) -> _checks.Requirements:
-        for name, check in (("weight", _checks.non_negative), ("shift", _checks.finite)):
+    def _requirements(self) -> checks.Requirements:
+        for name, check in (("weight", checks.non_negative), ("shift", checks.finite)):
             yield from check(getattr(self, name, None), f"the {name} of {type(self).__name__}")
 
 
@@ -58,6 +63,13 @@ class _Separable(Penalty):
         self.shift = as_parameter(shift, "shift")
         self.where = as_structure(where, "where")
 
+    def _flat(self, layout: Layout) -> Coordinatewise:
+        name = type(self).__name__
+        weight = layout.spread(self.weight, f"the weight of {name}")
+        if self.where.value is not None:
+            weight = namespace(weight).where(selected(self.where, layout), weight, 0)
+        return Coordinatewise(weight, layout.spread(self.shift, f"the shift of {name}"))
+
 
 class L1(_Separable):
     """Σ_j weight_j·|x_j − shift_j|. `weight` and `shift` are scalars or shaped like x."""
@@ -66,12 +78,20 @@ class L1(_Separable):
     def __init__(self, weight: PyTree, shift: PyTree = 0, *, where: PyTree = None) -> None:
         super().__init__(weight, shift, where)
 
+    def _form(self, layout: Layout) -> PenaltyForm:
+        terms = self._flat(layout)
+        return PenaltyForm(lambda z: terms.total(jnp.abs, z), absolute=terms)
+
 
 class SquaredL2(_Separable):
     """Σ_j weight_j·(x_j − shift_j)², with no ½. `weight` and `shift` are as for `L1`."""
 
     def __init__(self, weight: PyTree, shift: PyTree = 0, *, where: PyTree = None) -> None:
         super().__init__(weight, shift, where)
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        terms = self._flat(layout)
+        return PenaltyForm(lambda z: terms.total(jnp.square, z), squared=terms)
 
 
 class GroupL2(Penalty):
@@ -91,6 +111,28 @@ class GroupL2(Penalty):
         self.groups = as_structure(groups, "groups")
         self.where = as_structure(where, "where")
 
+    def _form(self, layout: Layout) -> PenaltyForm:
+        labels = layout.spread(self.groups.value, "the groups of GroupL2")
+        part = Part(selected(self.where, layout) & (labels >= 0), layout, "GroupL2")
+        labels = np.broadcast_to(labels, layout.size)[part.mask]
+        distinct, group = np.unique(labels, return_inverse=True)
+        if self.weight.shape not in ((), distinct.shape):
+            raise ValueError(
+                f"the weight of GroupL2 has shape {self.weight.shape}, but there are "
+                f"{len(distinct)} groups"
+            )
+
+        def lengths(z: Array) -> Array:
+            return root(jax.ops.segment_sum(z * z, group, len(distinct)))
+
+        def prox(v: Array, strength: Array) -> Array:
+            length = lengths(v)
+            return v * jnp.where(length >= strength, 1 - ratio(strength, length), 0)[group]
+
+        weight = namespace(self.weight).broadcast_to(self.weight, distinct.shape)
+        family = jax.tree.structure(self)
+        return Block(part, weight, lengths, prox, family, follows_l1=True).form()
+
 
 class NuclearNorm(Penalty):
     """weight·(the sum of the singular values) of a matrix, or of each selected leaf of x."""
@@ -104,6 +146,27 @@ class NuclearNorm(Penalty):
         if np.ndim(self.weight) != 0:
             raise ValueError("the weight of NuclearNorm must be a scalar")
 
+    def _form(self, layout: Layout) -> PenaltyForm:
+        part, shapes = Part(selected(self.where, layout), layout, "NuclearNorm"), []
+        for span, shape in zip(layout.spans, layout.shapes, strict=True):
+            if part.mask[span].any():
+                if len(shape) != 2 or not part.mask[span].all():
+                    raise ValueError(
+                        f"NuclearNorm acts on whole matrices, but got (part of) an array of shape "
+                        f"{shape}; choose the leaves with where="
+                    )
+                shapes.append(shape)
+        matrices = Layout(jax.tree.structure([0] * len(shapes)), tuple(shapes))
+
+        def value(z: Array) -> Array:
+            return jnp.sum(jnp.stack([nuclear_norm(matrix) for matrix in matrices.unravel(z)]))
+
+        def prox(v: Array, strength: Array) -> Array:
+            shrunk = [shrink_singular_values(matrix, strength) for matrix in matrices.unravel(v)]
+            return matrices.ravel(shrunk, v.dtype)
+
+        return Block(part, self.weight, value, prox, jax.tree.structure(self)).form()
+
 
 class Custom(Penalty):
     """Your own convex penalty h, from `value(x, *args)` and `prox(v, *args, step)`.
@@ -113,7 +176,7 @@ class Custom(Penalty):
     selected leaf, or the selected coordinates as a vector.
     """
 
-    functions: Packed
+    functions: Any
     where: Constant = eqx.field(static=True)
 
     def __init__(
@@ -124,20 +187,74 @@ class Custom(Penalty):
         args: tuple[Any, ...] = (),
         where: PyTree = None,
     ) -> None:
-        self.functions = _checks.functions({"value": value, "prox": prox}, args)
+        self.functions = pack_functions({"value": value, "prox": prox}, args)
         self.where = as_structure(where, "where")
 
+    def _identity(self) -> Hashable:
+        return id(self) if jax.tree.leaves(self) else jax.tree.structure(self)
 
-class CustomSum(eqx.Module):
+    def _part(self, layout: Layout) -> Part:
+        return Part(selected(self.where, layout), layout, "Custom")
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> "Custom":
+        own = self._part(layout).layout
+
+        def value(given: Any, z: Array) -> Array:
+            function, _, args = given
+            result = jnp.asarray(function(own.unravel(z), *args), dtype)
+            if result.size != 1:
+                raise ValueError(f"the value of Custom must be a scalar, got shape {result.shape}")
+            return result.reshape(())
+
+        def prox(given: Any, v: Array, step: Array) -> Array:
+            _, function, args = given
+            return own.ravel(function(own.unravel(v), *args, step), dtype)
+
+        point, step = own.kind(dtype), jax.ShapeDtypeStruct((), dtype)
+        return self._with_functions(
+            trace_user(value, "the penalty", self.functions, point),
+            trace_user(prox, "the prox", self.functions, point, step),
+        )
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        value, prox = self.functions
+        return Block(self._part(layout), 1, value.one, prox.one, family=object()).form()
+
+
+class CustomSum(PenaltyKind):
     """All of g at once, for sums whose prox you know and the library does not.
 
     `values(x, *args)` returns the m values g_i(x), and `prox(v, *args, weights)` the minimiser of
     Σ_i weights_i·g_i(z) + ½‖z − v‖². The weights are non-negative, and need not sum to 1.
     """
 
-    functions: Packed
+    functions: Any
 
     def __init__(
         self, values: Callable[..., Any], prox: Callable[..., PyTree], *, args: tuple[Any, ...] = ()
     ) -> None:
-        self.functions = _checks.functions({"values": values, "prox": prox}, args)
+        self.functions = pack_functions({"values": values, "prox": prox}, args)
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> "CustomSum":
+        def values(given: Any, z: Array) -> Array:
+            function, _, args = given
+            result = jnp.atleast_1d(jnp.asarray(function(layout.unravel(z), *args), dtype))
+            if result.shape != (m,):
+                raise ValueError(
+                    f"CustomSum returned values of shape {result.shape} for {m} objectives"
+                )
+            return result
+
+        def prox(given: Any, v: Array, weights: Array) -> Array:
+            _, function, args = given
+            return layout.ravel(function(layout.unravel(v), *args, weights), dtype)
+
+        point, weights = layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)
+        return self._with_functions(
+            trace_user(values, "the penalty", self.functions, point),
+            trace_user(prox, "the prox", self.functions, point, weights),
+        )
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        values, prox = self.functions
+        return PenaltyForm(values.one, whole_prox=prox.one)

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mojax import _report, metrics
-from mojax._extras import require
-from mojax._solution import Solution
+from mojax import metrics
+from mojax._base.extras import require
+from mojax._results import report
+from mojax._results.solution import Solution
 
 __all__ = ["convergence", "front", "performance_profile", "variables"]
 
@@ -41,7 +42,7 @@ def _literal(name: str) -> str:
 
 
 def _names(solution: Any, m: int) -> list[str]:
-    return [_literal(name) for name in _report.objective_names(getattr(solution, "names", None), m)]
+    return [_literal(name) for name in report.objective_names(getattr(solution, "names", None), m)]
 
 
 def _labelled(solutions: Sequence[Any], labels: Sequence[str] | None) -> list[tuple[Any, Any]]:
@@ -59,7 +60,7 @@ def _values(solution: Any) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(solution, Solution):
         values = np.atleast_2d(np.asarray(solution, float))
         return values, np.ones(len(values), bool)
-    values = np.stack([column for _, column in _report.objective_columns(solution)], axis=1)
+    values = np.stack([column for _, column in report.objective_columns(solution)], axis=1)
     return values, np.ravel(solution.success)
 
 
@@ -140,7 +141,9 @@ def convergence(
                 np.where(nit < 0, np.nan, nit)[:, used].T, values[:, used, i].T, **line, **style
             )
     ax.set(xlabel="iteration", ylabel="residual" if of == "residual" else "objective")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ticks = ax.xaxis.get_major_locator()
+    if isinstance(ticks, require("matplotlib.ticker", "plot").MaxNLocator):
+        ticks.set_params(integer=True)
     if of == "residual":
         ax.set_yscale("log", nonpositive="mask")
     _legend(ax)
@@ -152,7 +155,7 @@ def variables(
 ) -> Any:
     """Each coordinate of x against objective number `along`, over the points that converged."""
     values, converged = _values(solution)
-    columns = _report.coordinate_columns(solution)
+    columns = report.coordinate_columns(solution)
     if labels is not None and len(labels) != len(columns):
         raise ValueError(f"labels must have one entry for each of {len(columns)} coordinates")
     order = np.flatnonzero(converged)[np.argsort(values[converged, along])]

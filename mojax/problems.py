@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax import _checks
-from mojax._problem import Problem
+from mojax._base import checks
+from mojax._statement.problem import Problem
 from mojax.constraints import Box
 from mojax.penalties import L1
 
@@ -40,7 +40,7 @@ class Case:
 
     def starts(self, count: int = 100, seed: int = 0) -> np.ndarray:
         """`count` points drawn uniformly from the box."""
-        shape = (_checks.count(count, "count"), len(self.lower))
+        shape = (checks.count(count, "count"), len(self.lower))
         return np.random.default_rng(seed).uniform(self.lower, self.upper, shape)
 
 
@@ -119,7 +119,7 @@ def get(name: str, n: int | None = None, *, l1: bool = False, bounded: bool = Fa
     if name not in _CATALOGUE:
         raise ValueError(f"unknown problem {name!r}; choose from {', '.join(NAMES)}")
     entry = _CATALOGUE[name]
-    n = entry.n if n is None else _checks.count(n, "n")
+    n = entry.n if n is None else checks.count(n, "n")
     least, most = entry.sizes
     if not least <= n <= most:
         raise ValueError(f"{name} needs n {'=' if least == most else '≥'} {least}, got {n}")

@@ -61,3 +61,9 @@ def test_the_knee_ignores_units_and_dominated_points():
     t = np.linspace(0, 1, 21)
     points = np.vstack([[[50, 1e6]], np.stack([t**2, 1e6 * (1 - t) ** 2], axis=1)])
     assert metrics.knee(points) == 11
+
+
+def test_igd_plus_with_many_objectives():
+    points, front = np.random.default_rng(0).uniform(size=(2, 7, 40))
+    shortfalls = np.linalg.norm(np.maximum(points[None] - front[:, None], 0), axis=2)
+    assert metrics.igd_plus(points, front) == pytest.approx(shortfalls.min(axis=1).mean())

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax import _checks
-from mojax._core.state import State
-from mojax._trees import PyTree
+from mojax._base import checks
+from mojax._base.trees import PyTree
+from mojax._engines.engine import Lane
 
 # A history is allocated whole before the run; beyond this it is refused.
 _MAX_BYTES = 2 * 2**30
@@ -24,7 +24,7 @@ class Record:
     x: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "stride", _checks.count(self.stride, "stride"))
+        object.__setattr__(self, "stride", checks.count(self.stride, "stride"))
 
 
 class History(NamedTuple):
@@ -39,7 +39,7 @@ class History(NamedTuple):
     x: PyTree = None
 
 
-def begin(record: Record, max_iter: int, states: State) -> History:
+def begin(record: Record, max_iter: int, states: Lane) -> History:
     """An empty history with the starts in row 0."""
     count, rows = len(states.nit), -(-max_iter // record.stride) + 1
     entry = _entry(record, states)
@@ -59,7 +59,7 @@ def begin(record: Record, max_iter: int, states: State) -> History:
     return jax.tree.map(allocate, entry)
 
 
-def write(history: History, record: Record, lanes: Array, states: State, first: Array) -> History:
+def write(history: History, record: Record, lanes: Array, states: Lane, first: Array) -> History:
     """Each row is overwritten until its own iteration, so the last one ends on the last iterate."""
     row = (states.nit - first + record.stride - 1) // record.stride
     return jax.tree.map(
@@ -67,5 +67,5 @@ def write(history: History, record: Record, lanes: Array, states: State, first: 
     )
 
 
-def _entry(record: Record, states: State) -> History:
+def _entry(record: Record, states: Lane) -> History:
     return History(states.nit, states.fun, states.residual, states.x if record.x else None)

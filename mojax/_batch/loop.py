@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mojax._base.status import Status
+from mojax._base.trees import PyTree, lane_count, take
 from mojax._batch import history as histories
 from mojax._batch import progress
 from mojax._batch.history import History, Record
 from mojax._batch.placement import default_width
-from mojax._core import iteration
-from mojax._core.state import State
-from mojax._methods import Method
-from mojax._model import Model
-from mojax._status import Status
-from mojax._trees import PyTree, take
+from mojax._engines.engine import Engine, Lane, is_running, limited
+from mojax._model.model import Model
 
 # The pool is refilled once more than this share of it has finished. Refilling copies all of it.
 _IDLE_SHARE = 0.25
@@ -25,7 +23,7 @@ _IDLE_SHARE = 0.25
 class Plan(NamedTuple):
     """The options that are compiled into a run."""
 
-    method: Method
+    engine: Engine
     max_iter: int
     chunk_size: int | None = None
     record: Record | None = None
@@ -38,7 +36,7 @@ class Plan(NamedTuple):
 
 def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyTree:
     """`vmap`, over at most `width` lanes at a time."""
-    count = len(jax.tree.leaves(lanes)[0])
+    count = lane_count(lanes)
     if count <= width:
         return jax.vmap(function)(lanes)
     # Repeating the last lane to fill up spares compiling the function again for a remainder.
@@ -52,7 +50,7 @@ def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyT
 
 
 class _Pool(NamedTuple):
-    lanes: State  # all of them
+    lanes: Lane  # all of them
     history: History | None
     slots: Array  # the lane in each place of the pool; one past the last marks an empty place
     waiting: Array  # the first lane that has not had a place yet
@@ -60,14 +58,14 @@ class _Pool(NamedTuple):
 
 
 class _Spin(NamedTuple):
-    lanes: State  # those in the pool
+    lanes: Lane  # those in the pool
     history: History | None
     turns: Array
 
 
 def run(
-    plan: Plan, model: Model, tol: Array, states: State, bar: Array | None
-) -> tuple[State, History | None]:
+    plan: Plan, model: Model, tol: Array, states: Lane, bar: Array | None
+) -> tuple[Lane, History | None]:
     """Turn every running lane until it has a status.
 
     `bar` identifies a progress bar. Without one, the program never calls the host.
@@ -75,13 +73,13 @@ def run(
     count = len(states.nit)
     width = plan.width(model, count)
 
-    def turn(state: State, first: Array) -> State:
-        state = iteration.turn(plan.method, model, tol, state)
-        return iteration.limited(state, first, plan.max_iter)
+    def turn(state: Lane, first: Array) -> Lane:
+        state = plan.engine.turn(model, tol, state)
+        return limited(state, first, plan.max_iter)
 
-    def spin(pool: _Pool, lanes: State, first: Array, most_idle: Array | int) -> _Spin:
+    def spin(pool: _Pool, lanes: Lane, first: Array, most_idle: Array | int) -> _Spin:
         def go_on(now: _Spin) -> Array:
-            enough = jnp.sum(~now.lanes.running, dtype=jnp.int32) <= most_idle
+            enough = jnp.sum(~is_running(now.lanes), dtype=jnp.int32) <= most_idle
             return enough if bar is None else enough & (now.turns < pool.allowance)
 
         def advance(now: _Spin) -> _Spin:
@@ -104,13 +102,13 @@ def run(
         lanes = jax.tree.map(
             lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after
         )
-        arrivals = jnp.cumsum(~after.running, dtype=jnp.int32)
+        arrivals = jnp.cumsum(~is_running(after), dtype=jnp.int32)
         slots = jnp.where(
-            after.running, pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count)
+            is_running(after), pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count)
         )
         allowance = pool.allowance
         if bar is not None:
-            allowance = progress.report(bar, jnp.sum(before.running & ~after.running))
+            allowance = progress.report(bar, jnp.sum(is_running(before) & ~is_running(after)))
         return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
 
     history = histories.begin(plan.record, plan.max_iter, states) if plan.record else None

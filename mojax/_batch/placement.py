@@ -1,6 +1,5 @@
 """Where lanes run: how many at a time, and on which devices and cores."""
 
-import concurrent.futures
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,9 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mojax import _checks
-from mojax._compile import at_top_level
-from mojax._trees import PyTree, take
+from mojax._base import checks
+from mojax._base.trees import PyTree, is_traced, lane_count, take
+from mojax._base.unstable import at_top_level
 
 # On a CPU, the pool holds about this many coordinates, so that its vectors stay in cache.
 _CPU_POOL = 12_000
@@ -31,7 +30,7 @@ def as_devices(devices: Any) -> tuple[jax.Device, ...] | None:
     if devices is None:
         return None
     if isinstance(devices, int):
-        if _checks.count(devices, "devices") > jax.device_count():
+        if checks.count(devices, "devices") > jax.device_count():
             raise ValueError(f"asked for {devices} devices, but JAX has {jax.device_count()}")
         return tuple(jax.devices()[:devices])
     devices = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
@@ -51,7 +50,7 @@ def default_width(count: int, n: int, m: int) -> int:
 
 def _padded(lanes: PyTree, parts: int) -> tuple[PyTree, int]:
     """Repeat the last lane until the count divides by `parts`; also return the old count."""
-    count = len(jax.tree.leaves(lanes)[0])
+    count = lane_count(lanes)
     if count % parts:
         lanes = take(lanes, np.minimum(np.arange(count + -count % parts), count - 1))
     return lanes, count
@@ -69,19 +68,62 @@ def across_devices(
     """
     if devices is None:
         return function(shared, lanes)
-    mesh = Mesh(np.array(devices), (_AXIS,))
+    mesh: Any = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        mesh = Mesh(np.array(devices), (_AXIS,))
+    elif mesh.size != len(devices):
+        raise ValueError(
+            f"inside a transformation under jax.set_mesh, devices must be all {mesh.size} of that "
+            f"mesh, got {len(devices)}"
+        )
     lanes, count = _padded(lanes, len(devices))
-    everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
+    everywhere, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    if mesh.explicit_axes:
+        lanes = jax.reshard(lanes, PartitionSpec(mesh.explicit_axes))
     results = jax.shard_map(
         function, mesh=mesh, in_specs=(everywhere, split), out_specs=split, check_vma=False
     )(shared, lanes)
     # Every process gets the whole result, so that it can be read anywhere.
-    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
-    return take(results, slice(count))
+    gather = jax.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+    return take(gather(results, NamedSharding(mesh, everywhere)), slice(count))
 
 
-def across_cores(call: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
-    """`call(lanes)` for a compiled `call`, with a share of the lanes on each CPU core.
+def unsplit(lanes: PyTree) -> PyTree:
+    """Whole copies of arrays whose type says that they are split, which no loop could index."""
+
+    def whole(leaf: Any) -> Any:
+        sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+        if sharding is None or not any(sharding.spec):
+            return leaf
+        if not is_traced(leaf):
+            return jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
+        return jax.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, lanes)
+
+
+def relocated(call: Callable[..., PyTree], inputs: tuple[PyTree, ...], devices: Any) -> PyTree:
+    """`call(*inputs)`, where `devices`, if there are any, take the place of the caller's mesh."""
+    inputs = released(inputs, devices)
+    if not devices or not at_top_level() or jax.sharding.get_abstract_mesh().empty:
+        return call(*inputs)
+    with jax.set_mesh(None):
+        result = jax.device_get(call(*inputs))
+    return jax.device_put(result)
+
+
+def released(tree: PyTree, devices: Any) -> PyTree:
+    """Arrays that are free to move to `devices`, wherever they were committed."""
+
+    def release(leaf: Any) -> Any:
+        held = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        return jax.device_get(leaf) if held and leaf.is_fully_addressable else leaf
+
+    return jax.tree.map(release, tree) if devices else tree
+
+
+def across_cores(lanes: PyTree) -> list[PyTree]:
+    """The lanes in equal shares, one for each CPU core that is worth using.
 
     XLA runs one loop on one core unless its arrays are too large for the cache.
     """
@@ -89,19 +131,14 @@ def across_cores(call: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     parts = min(cores or 1, len(leaves[0]), sum(leaf.size for leaf in leaves) // _WORTH_A_THREAD)
     if parts < 2 or jax.default_backend() != "cpu" or not at_top_level():
-        return call(lanes)
+        return [lanes]
     lanes, count = _padded(jax.tree.map(np.asarray, lanes), parts)
     size = -(-count // parts)
-    shares = [take(lanes, slice(k * size, (k + 1) * size)) for k in range(parts)]
+    return [take(lanes, slice(k * size, (k + 1) * size)) for k in range(parts)]
 
-    # The first call compiles, and returns as soon as its loop has been launched.
-    results = [call(shares[0])]
-    x64 = jax.enable_x64.value
 
-    def work(share: PyTree) -> PyTree:
-        with jax.enable_x64(x64):  # JAX's context managers hold for one thread only
-            return jax.block_until_ready(call(share))
-
-    with concurrent.futures.ThreadPoolExecutor(parts - 1) as threads:
-        results += threads.map(work, shares[1:])
+def rejoined(results: list[PyTree], count: int) -> PyTree:
+    """The results for the shares of `across_cores` as one."""
+    if len(results) == 1:
+        return results[0]
     return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))

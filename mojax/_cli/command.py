@@ -10,19 +10,20 @@ from typing import NoReturn
 
 import jax
 
-from mojax import _methods, problems
+from mojax import problems
+from mojax._base.status import ConvergenceWarning
 from mojax._cli import outputs, sources
-from mojax._front.front import pareto_front
-from mojax._inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._solve import solve_batch
-from mojax._status import ConvergenceWarning
+from mojax._solvers.front.front import pareto_front
+from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._solvers.solve import solve_batch
+from mojax._statement import methods
 from mojax._version import __version__
 
-_METHODS: dict[str, _methods.Method] = {
-    "adaptive": _methods.Adaptive(),
-    "proximal-gradient": _methods.ProximalGradient(),
-    "accelerated": _methods.Accelerated(),
-    "naive-accelerated": _methods.NaiveAccelerated(),
+_METHODS: dict[str, methods.Method] = {
+    "adaptive": methods.Adaptive(),
+    "proximal-gradient": methods.ProximalGradient(),
+    "accelerated": methods.Accelerated(),
+    "naive-accelerated": methods.NaiveAccelerated(),
 }
 _SOME_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 

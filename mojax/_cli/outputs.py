@@ -7,10 +7,11 @@ import sys
 
 import numpy as np
 
-from mojax import _report, plot
-from mojax._extras import require
-from mojax._solution import Solution
-from mojax._storage.files import replacing, save
+from mojax import plot
+from mojax._base.extras import require
+from mojax._results import report
+from mojax._results.files import replacing, save
+from mojax._results.solution import Solution
 
 
 def write_all(folder: pathlib.Path, solution: Solution, title: str) -> list[pathlib.Path]:
@@ -34,7 +35,7 @@ def _as_text(name: str) -> str:
 
 
 def _write_table(path: pathlib.Path, solution: Solution) -> None:
-    columns = _report.table(solution)
+    columns = report.table(solution)
     # Every cell below the header is a number, so that any reader can load the file.
     columns |= {"success": columns["success"].astype(int), "status": np.asarray(solution.status)}
     text = io.StringIO()

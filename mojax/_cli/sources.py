@@ -9,7 +9,7 @@ import traceback
 import numpy as np
 
 from mojax import problems
-from mojax._problem import Problem
+from mojax._statement.problem import Problem
 
 
 def problem_and_starts(options: argparse.Namespace) -> tuple[Problem, np.ndarray]:

@@ -1,1 +1,1 @@
-"""Derivatives of solves. None of this is traced unless somebody differentiates."""
+"""Derivatives of solves, for any engine. None of this is traced unless somebody differentiates."""

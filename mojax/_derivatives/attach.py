@@ -1,14 +1,15 @@
 """Give values that a loop computed the derivative of another function, lane by lane."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mojax._base.passthrough import tangent_of, with_rule
+from mojax._base.trees import PyTree
 from mojax._batch.loop import map_lanes
-from mojax._derivatives.passthrough import tangent_of, with_rule
-from mojax._trees import PyTree
 
 
 def attach(
@@ -30,9 +31,11 @@ def attach(
 
         def differentiate(item: PyTree) -> PyTree:
             lane, lane_dot, valid = item
-            # Transposed, this `where` keeps the NaNs of a failed lane from the shared inputs.
+            # Transposed, these `where`s keep the NaNs of a failed lane from the shared inputs: the
+            # first in a gradient, and the second in the gradient of that.
             dots = jax.tree.map(lambda dot: jnp.where(valid, dot, 0), (shared_dot, lane_dot))
-            tangents = tangent_of(lambda inputs: function(*inputs), (shared, lane), dots)
+            at = jax.tree.map(partial(_shielded, valid), (shared, lane))
+            tangents = tangent_of(lambda inputs: function(*inputs), at, dots)
             every_dot = jax.tree.leaves((shared_dot, lane_dot))
             source = sum(jnp.sum(dot).astype(float) for dot in every_dot)
             return jax.tree.map(
@@ -43,6 +46,11 @@ def attach(
         return map_lanes(differentiate, (lanes, lanes_dot, valid), width)
 
     return with_rule(values, (shared, lanes, valid), rule)
+
+
+def _shielded(valid: Array, value: Array) -> Array:
+    """The value itself, through which no derivative passes unless `valid`."""
+    return with_rule(value, (value, valid), lambda _, given, dots: jnp.where(given[1], dots[0], 0))
 
 
 def _nan_if_used(tangent: Array, failed: Array) -> Array:

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -58,3 +59,16 @@ def test_ctrl_c_stops_a_run():
         finally:
             process.kill()
     assert errors.strip().endswith("KeyboardInterrupt") and "Xla" not in errors
+
+
+def test_an_ignored_interrupt_does_not_stop_a_run():
+    def f(x):
+        jax.debug.callback(lambda: os.kill(os.getpid(), signal.SIGINT))
+        return base()(x)
+
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        solution = mojax.solve_batch(mojax.Problem(f), STARTS, progress=True)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert solution.success.all()

@@ -1,0 +1,1 @@
+"""What every layer uses: trees, numerics, statuses, checks, and JAX's unstable API."""

@@ -1,0 +1,190 @@
+"""From the user's pytrees to the solver's flat vectors, and back."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.unstable import Tracer
+
+PyTree: TypeAlias = Any
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether a JAX transformation hides the value of any leaf."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: PyTree) -> ModuleType:
+    """NumPy for known values, so that they stay known under `jit`; otherwise `jax.numpy`."""
+    return jnp if is_traced(tree) else np
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`where` over two pytrees, with `condition` along their leading axes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(choose, chosen, otherwise)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _is_number_list(node: Any) -> bool:
+    """A plain list or tuple of numbers, nested to any depth, which stands for one array."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, numbers.Number | np.bool_) for item in node):
+        return True
+    return all(map(_is_number_list, node)) and len({len(item) for item in node}) == 1
+
+
+def as_arrays(tree: PyTree, what: str) -> PyTree:
+    """Turn numbers and lists of numbers into arrays, and refuse anything that is not real."""
+
+    def convert(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.complexfloating):
+            raise TypeError(f"{what} is complex; pass its real and imaginary parts as two arrays")
+        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+            raise TypeError(f"{what} must hold numbers, got {leaf!r}")
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+
+
+def as_parameter(tree: PyTree, what: str) -> PyTree:
+    """The numbers of a penalty or constraint, in one dtype so that no value recompiles."""
+    if tree is None:
+        raise TypeError(f"{what} must hold numbers, got None")
+    return jax.tree.map(
+        lambda leaf: leaf if is_traced(leaf) else np.array(leaf, float), as_arrays(tree, what)
+    )
+
+
+def as_vector(values: Any, what: str) -> Array:
+    """One array from an array, a number, or a list of scalars that may be traced."""
+    return as_parameter(namespace(values).asarray(values), what)
+
+
+def as_scalar(value: Any, what: str) -> Array:
+    value = as_vector(value, what)
+    if value.ndim != 0:
+        raise ValueError(f"{what} must be a scalar, got shape {value.shape}")
+    return value
+
+
+def batch_of_one(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def lane_count(lanes: PyTree) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
+def working_dtype(tree: PyTree) -> np.dtype:
+    """float64 if it is enabled and no leaf asks for less, else float32."""
+    floats = [
+        leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    narrow = bool(floats) and all(dtype.itemsize < 8 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of the variable x: where each leaf lies in the flat vector."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of_batch(cls, points: PyTree) -> "Layout":
+        leaves, treedef = jax.tree.flatten(points)
+        return cls(treedef, tuple(leaf.shape[1:] for leaf in leaves))
+
+    @property
+    def spans(self) -> list[slice]:
+        ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def kind(self, dtype: Any) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of the flat vector."""
+        return jax.ShapeDtypeStruct((self.size,), dtype)
+
+    def ravel(self, tree: PyTree, dtype: Any) -> Array:
+        """Flatten one point, or points along leading axes."""
+        leaves, treedef = jax.tree.flatten(tree)
+        shapes = [jnp.shape(leaf) for leaf in leaves]
+        lead = shapes[0][: len(shapes[0]) - len(self.shapes[0])] if shapes else ()
+        if treedef != self.treedef or shapes != [lead + shape for shape in self.shapes]:
+            raise ValueError(
+                f"expected a value shaped like x, {self}, got {Layout(treedef, tuple(shapes))}"
+            )
+        parts = [
+            jnp.asarray(leaf, dtype).reshape(*lead, math.prod(shape))
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
+        return jnp.concatenate(parts, axis=-1)
+
+    def unravel(self, flat: Array) -> PyTree:
+        """The inverse of `ravel`."""
+        return self.treedef.unflatten(
+            flat[..., span].reshape(flat.shape[:-1] + shape)
+            for span, shape in zip(self.spans, self.shapes, strict=True)
+        )
+
+    def spread(self, value: PyTree, what: str) -> Any:
+        """A scalar as it is; anything else that fits x as one number per coordinate."""
+        if getattr(value, "shape", None) == ():
+            return value
+        xp = namespace(value)
+        parts = []
+        for part, shape in zip(self.per_leaf(value, what), self.shapes, strict=True):
+            try:
+                parts.append(xp.broadcast_to(part, shape).ravel())
+            except ValueError:
+                raise ValueError(
+                    f"{what} has shape {part.shape}, which does not fit x of shape {shape}"
+                ) from None
+        return xp.concatenate(parts)
+
+    def per_leaf(self, value: PyTree, what: str) -> list[Any]:
+        """The part of `value` that belongs to each leaf of x. A scalar covers a whole subtree."""
+        if self.treedef.num_nodes == 1 and isinstance(value, list | tuple):
+            return [namespace(value).asarray(value)]
+        parts: list[Any] = []
+
+        def assign(part: Any, subtree: PyTree) -> None:
+            if isinstance(subtree, int) or np.ndim(part) == 0:
+                parts.extend([part] * len(jax.tree.leaves(subtree)))
+            elif isinstance(subtree, list | tuple) and len(part) == len(subtree):
+                for item, child in zip(part, subtree, strict=True):
+                    assign(item, child)
+            else:
+                raise ValueError
+
+        try:
+            jax.tree.map(assign, value, self.treedef.unflatten(range(len(self.shapes))))
+        except ValueError:
+            raise ValueError(
+                f"{what} does not fit x: give a scalar, or the structure of x, {self}"
+            ) from None
+        return parts
+
+    def __str__(self) -> str:
+        return str(self.treedef.unflatten(self.shapes))

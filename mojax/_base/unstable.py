@@ -1,0 +1,126 @@
+"""Every use of an API that JAX or Equinox may change without notice. A new version breaks here."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from equinox.internal import unvmap_any, while_loop
+from jax._src import config
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Tracer", "unvmap_any", "while_loop"]
+
+Tracer = jax.core.Tracer
+# JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
+# kernels in about half the time, and they run as fast. Later versions have only one.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_JAX = os.path.dirname(jax.__file__)
+# The derivative rules in these places never call a function of the user's.
+_CLOSED_RULES = tuple(
+    os.path.join(_JAX, "_src", *place.split("/"))
+    for place in ("nn/", "numpy/", "scipy/", "lax/other.py")
+)
+
+
+def at_top_level() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context that gives another thread all that JAX's context managers have set in this one."""
+    holders = {
+        holder
+        for holder in (*vars(config).values(), *jax.config._value_holders.values())
+        if isinstance(holder, config.config_ext.Config)
+    }
+    settings = [(holder, holder.get_local()) for holder in holders]
+
+    @contextlib.contextmanager
+    def adopted() -> Iterator[None]:
+        before = [(holder, holder.swap_local(value)) for holder, value in settings]
+        try:
+            yield
+        finally:
+            for holder, value in before:
+                holder.set_local(value)
+
+    return adopted
+
+
+def new_primitive(name: str, values: Callable[..., Any], jvp: Any, batch: Any) -> Any:
+    """A primitive whose `values` picks among its operands. `jvp` sees None for a zero tangent."""
+
+    def jvp_rule(operands: Any, tangents: Any, **params: Any) -> tuple[Any, Any]:
+        dots = [None if isinstance(dot, ad.Zero) else dot for dot in tangents]
+        results, dots = jvp(operands, dots, **params)
+        return results, values(*tangents, **params) if dots is None else dots
+
+    def batch_rule(axis: Any, operands: Any, dims: Any, **params: Any) -> Any:
+        return batch(axis.name, axis.size, operands, dims, **params)
+
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(values)
+    primitive.def_abstract_eval(values)
+    mlir.register_lowering(primitive, lambda _, *operands, **params: values(*operands, **params))
+    ad.primitive_jvps[primitive] = jvp_rule
+    batching.fancy_primitive_batchers[primitive] = batch_rule
+    return primitive
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr without its constants, and those. JAX 0.11 merged the open and the closed kind."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def replay(jaxpr: Any) -> Callable[..., list[Any]]:
+    """The jaxpr as a function of its constants and then its arguments. It keeps no constant."""
+    bare = opened(jaxpr)[0]
+    count = len(bare.constvars)
+    bare = bare.replace(constvars=bare.constvars)
+    return lambda *operands: jax.core.eval_jaxpr(bare, operands[:count], *operands[count:])
+
+
+def binder(equation: Any) -> Callable[..., Sequence[Any]]:
+    """One equation as a function of its operands, under the settings that it was traced with."""
+    primitive, params, context = equation.primitive, equation.params, equation.ctx
+
+    def bind(*operands: Any) -> Sequence[Any]:
+        # The mesh stays that of the solver, which may by now be inside a `shard_map`.
+        mesh = jax.sharding.get_abstract_mesh()
+        with context.manager, jax.sharding.use_abstract_mesh(mesh):
+            results = primitive.bind(*operands, **primitive.get_bind_params(params))
+        return results if primitive.multiple_results else [results]
+
+    return bind
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a scan are constant, and how many are carried."""
+    if "ft_in" in params:
+        constant, carried, _ = params["ft_in"].unpack()
+        return len(constant), len(carried)
+    return params["num_consts"], params["num_carry"]
+
+
+def is_from_jax(jaxpr: Any) -> bool:
+    """Whether this is the body of one of JAX's own jitted functions, such as `jnp.where`."""
+    return (opened(jaxpr)[0].debug_info.func_filename or "").startswith(_JAX + os.sep)
+
+
+def custom_rule(equation: Any) -> tuple[str, bool]:
+    """Where a `custom_jvp` or `custom_vjp` rule is defined, and whether that alone settles it."""
+    info = (equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]).debug_info
+    return info.func_src_info, (info.func_filename or "").startswith(_CLOSED_RULES)

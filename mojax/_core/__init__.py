@@ -1,1 +1,0 @@
-"""The numerical core: one start, one flat vector. Batching is `vmap`, from outside."""

@@ -1,0 +1,70 @@
+"""The derivative of each kind of solve, from what its engine offers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.status import Status
+from mojax._base.trees import PyTree, lane_count
+from mojax._batch.loop import Plan, map_lanes
+from mojax._derivatives.attach import attach
+from mojax._engines.engine import Answer, Goal, Lane, answer_at, is_stationary
+from mojax._model.model import Model
+
+# After these a descent still has a derivative: that of the steps it took.
+_ORDERLY = (Status.RUNNING, Status.SUCCESS, Status.MAX_ITER, Status.PRECISION)
+# The relative residual that linear solves for derivatives aim for, if the dtype allows.
+_LINEAR_ACCURACY = 1e-8
+
+
+def of_descent(
+    plan: Plan,
+    begin: Callable[[Model, PyTree], Lane],
+    shared: tuple[Model, Array],
+    origins: PyTree,
+    final: Lane,
+) -> Lane:
+    """`final`, with its derivative in the model and in what `begin` made each lane from."""
+    engine = plan.engine
+
+    def again(shared: tuple[Model, Array], lane: tuple[PyTree, Lane]) -> dict[str, Any]:
+        model, tol = shared
+        _require_forward_mode(model)
+        state = begin(model, lane[0])
+        if plan.max_iter:
+            state = engine.retrace(model, tol, plan.max_iter, state, lane[1])
+        return engine.moving_part(state)
+
+    orderly = jnp.isin(final.status, jnp.array(_ORDERLY, jnp.int32))
+    width = plan.width(shared[0], lane_count(origins))
+    moving = attach(again, shared, (origins, final), engine.moving_part(final), orderly, width)
+    return engine.with_moving_part(final, moving)
+
+
+def of_goals(
+    plan: Plan, model: Model, goals: Goal, final: Lane, accuracy: float = _LINEAR_ACCURACY
+) -> Answer:
+    """The answers in the user's objectives, with their derivatives in the model and the goals."""
+    width, frozen = plan.width(model, len(final.x)), jax.lax.stop_gradient(model)
+    answers = Answer(final.x, final.fun, final.weights)
+    if goals.blend is not None:
+        lanes = (final.goal, final.x, final.weights)
+        answers = map_lanes(lambda lane: answer_at(frozen, *lane), lanes, width)
+
+    def again(model: Model, lane: tuple[Goal, Lane]) -> Answer:
+        _require_forward_mode(model)
+        return plan.engine.answer(model, *lane, accuracy)
+
+    return attach(again, model, (goals, final), answers, is_stationary(final.status), width)
+
+
+def _require_forward_mode(model: Model) -> None:
+    if model.uses("custom_vjp_call"):
+        raise TypeError(
+            "the derivative of a solve needs forward-mode derivatives of f, but f calls a "
+            "jax.custom_vjp, such as odeint, which has only reverse mode. Give that function a "
+            "jax.custom_jvp, or use diffrax with adjoint=diffrax.DirectAdjoint()"
+        )

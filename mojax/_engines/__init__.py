@@ -1,0 +1,1 @@
+"""One start, one flat vector. Batching is `vmap`, from outside."""

@@ -1,0 +1,1 @@
+"""The paper's proximal gradient methods, and `Adaptive`."""

@@ -1,0 +1,83 @@
+"""The derivative of a solve with a reference, from the equation that its answer satisfies.
+
+The answer is a fixed point x = T(x) of the solver's own step, multipliers included. That step has
+the Jacobian Q·G, where G = I − (the Lagrangian's Hessian, in units of the scales) and Q, the
+derivative of the subproblem's solution, is symmetric with eigenvalues in [0, 1]. Then
+
+    (I − Q·G)⁻¹ = I + Q·K⁺·Q·G,   with K = Q − Q·G·Q positive semidefinite,
+
+so conjugate gradients solve both the system and its transpose, from products alone.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import dot
+from mojax._base.passthrough import tangent_of, with_rule
+from mojax._engines.engine import Answer, Goal, answer_at
+from mojax._engines.proximal.conjugate_gradients import solve_semidefinite
+from mojax._engines.proximal.state import State
+from mojax._engines.proximal.step import solved_step
+from mojax._engines.proximal.subproblem import Subproblem
+from mojax._model.model import Model
+
+
+class Found(NamedTuple):
+    """Where the solver stopped, and the scales that suit that place."""
+
+    x: Array
+    multipliers: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, state: State) -> "Found":
+        return cls(state.x, state.multipliers, state.scales)
+
+
+def differentiable_answer(accuracy: float, model: Model, goal: Goal, found: Found) -> Answer:
+    """The answer as a function of the problem. `accuracy` is that of its linear solves."""
+    found = jax.lax.stop_gradient(found)
+    x = with_rule(found.x, (model, goal, found), partial(_fixed_point_tangent, accuracy))
+    subproblem = _subproblem(model, goal, found, x)
+    _, multipliers = solved_step(subproblem, found.multipliers, found.x, jnp.zeros_like(x))
+    return answer_at(model, goal, x, multipliers / subproblem.scales)
+
+
+def _subproblem(model: Model, goal: Goal, found: Found, y: Array) -> Subproblem:
+    assert goal.reference is not None and goal.direction is not None
+    model = model.blended(goal.blend)
+    smooth, jacobian = model.linearise(y)
+    # Any common multiple of the direction has the same fixed point.
+    scales = goal.direction * jax.lax.stop_gradient(found.scales[0] / goal.direction[0])
+    # So has any common shift of the terms in the max. One that centres them keeps their
+    # derivatives small when the reference is far away.
+    offsets = smooth - goal.reference
+    level = dot(found.multipliers, (offsets + model.penalty(found.x)) / scales)
+    return Subproblem(model, y, jacobian, offsets - jax.lax.stop_gradient(level) * scales, scales)
+
+
+def _fixed_point_tangent(accuracy: float, x: Array, inputs: Any, dots: Any) -> Array:
+    still = jnp.zeros_like(x)
+
+    def step(inputs: tuple[Model, Goal, Found], y: Array, nudge: Array) -> Array:
+        found = inputs[2]
+        return solved_step(_subproblem(*inputs, y), found.multipliers, found.x, nudge)[0]
+
+    def forward_point(inputs: tuple[Model, Goal, Found], y: Array) -> Array:
+        return _subproblem(*inputs, y).forward_point(inputs[2].multipliers)
+
+    frozen, at = jax.lax.stop_gradient((inputs, x))
+    q = jax.linearize(lambda nudge: step(frozen, at, nudge), still)[1]
+    g = jax.linearize(partial(forward_point, frozen), at)[1]
+    # The system's own matrix serves only to differentiate the solve, for second derivatives.
+    whole = jax.linearize(lambda y: step(inputs, y, still), x)[1]
+    return jax.lax.custom_linear_solve(
+        lambda v: v - whole(v),
+        tangent_of(lambda inputs: step(inputs, x, still), inputs, dots),
+        solve=lambda _, v: v + solve_semidefinite(q, g, g(v), accuracy),
+        transpose_solve=lambda _, v: v + g(solve_semidefinite(q, g, v, accuracy)),
+    )

@@ -1,0 +1,155 @@
+"""When `Adaptive` may say that it has converged.
+
+For convex objectives, an accepted step d = z − y with weights w = λ/s proves that
+
+    Σ w_i·(F_i(z) − F_i(u)) ≤ ‖d‖·‖y − u‖   for every u.
+
+So no point within the reach max(1, ‖z‖) improves all objectives by more than ‖d‖·reach / Σ w_i.
+A step that is short because a scale is too large has a small w as well, and proves nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import dot, epsilon, tiny
+from mojax._base.status import Status
+from mojax._engines.proximal.dual import Step
+from mojax._engines.proximal.state import State
+
+# An objective near 0 is measured against this fraction of its variation instead of its value.
+_LEAST_SIZE = 1e-7
+# A step of this many roundings of x is noise.
+_NOISE_STEP = 4
+# Restarts and noise steps without any progress, after which the solve has stalled.
+_MAX_SETBACKS = 30
+# A residual counts as progress once it is this fraction of the best so far.
+_PROGRESS = 0.9
+# The bound above is of first order in the error of x, and the true gap of second order. Where
+# rounding hides the step, the bound need only reach this multiple of sqrt(epsilon).
+_STALLED_BOUND = 10
+# A slope below epsilon to this power has faded away. At a flat minimum such as that of x⁸, the
+# steps are by then shorter than the second number, relative to the reach.
+_FADED, _STILL_MOVING = 4, 2e-4
+
+
+class Motion(NamedTuple):
+    """The lengths that describe one step."""
+
+    length: Array  # ‖z − y‖
+    travel: Array  # ‖z − x‖, which includes the momentum
+    size: Array  # ‖z‖
+    noise: Array  # how much of the length may be rounding error
+    bend: Array | float = 1  # the curvature that the step calls for, over the one assumed
+
+    @property
+    def reach(self) -> Array:
+        return jnp.maximum(1, self.size)
+
+    @property
+    def is_noise(self) -> Array:
+        return self.length <= _NOISE_STEP * self.noise
+
+    @property
+    def distance(self) -> Array:
+        """How far x moved, relative to the reach. It cannot be known to be below one rounding."""
+        return (jnp.maximum(self.length, self.travel) + epsilon(self.size) * self.size) / self.reach
+
+
+class Change(NamedTuple):
+    """The same step, seen in the objectives' values."""
+
+    variation: Array  # how much each changes over the reach
+    rounding: Array  # the error in each
+    fell: Array  # whether all that carry weight fell by more than that
+
+
+def judge(
+    before: State,
+    moved: State,
+    step: Step,
+    motion: Motion,
+    change: Change,
+    restarted: Array,
+    tol: Array,
+) -> State:
+    """Give the state after an accepted step its residual and, if it is finished, its status."""
+    assert moved.memory is not None
+    proof = _prove(before, moved, step, motion, change)
+    residual = _residual(proof, motion)
+
+    improved = residual < _PROGRESS * moved.memory.best_residual
+    suspect = (motion.is_noise | restarted | ~step.solved) & (motion.distance < epsilon(tol) ** 0.5)
+    setbacks = jnp.where(change.fell | improved, 0, before.setbacks + suspect.astype(jnp.int32))
+    stalled = setbacks >= _MAX_SETBACKS
+
+    blurred = _blurred_residual(proof, moved.fun, motion, tol)
+    as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
+    residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)
+
+    best = jnp.where(improved, residual, moved.memory.best_residual)
+    escaping = moved.has_diverged(motion.size) | _has_faded(moved, step, motion, proof.drop, tol)
+    return moved._replace(
+        residual=residual, setbacks=setbacks, memory=moved.memory._replace(best_residual=best)
+    ).stopped(
+        (escaping, Status.UNBOUNDED),
+        ((residual <= tol) & step.solved, Status.SUCCESS),
+        (stalled & ~step.solved, Status.DUAL_FAILED),
+        (stalled, Status.PRECISION),
+    )
+
+
+class _Proof(NamedTuple):
+    """No point within the reach lowers Σ weights_i·F_i by more than `bound`."""
+
+    bound: Array
+    weights: Array
+    sizes: Array  # what each objective's fall is measured against
+    drop: Array  # how far each has come since the start
+
+
+def _prove(before: State, moved: State, step: Step, motion: Motion, change: Change) -> _Proof:
+    assert moved.memory is not None
+    fun, scales = moved.fun, before.scales
+    bound = (motion.length + motion.noise) * motion.reach
+    if moved.goal.reference is not None:
+        # The objectives that carry weight must also be the ones that attain the maximum.
+        excess, blur = (fun - moved.goal.reference) / scales, change.rounding / scales
+        blur += epsilon(fun) * jnp.abs(excess)
+        bound += jnp.maximum(0, jnp.max(excess - blur) - dot(step.multipliers, excess + blur))
+
+    # An objective's size is its value, unless an added constant inflates it or it is near 0.
+    drop = jnp.abs(moved.memory.start_fun - fun)
+    variation = change.variation + drop
+    sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
+    return _Proof(bound, step.multipliers / scales, sizes, drop)
+
+
+def _residual(proof: _Proof, motion: Motion) -> Array:
+    """The larger of what x may still move and what F may still fall, each relative to its size."""
+    # A step is too short by the factor by which its curvature was overestimated.
+    remaining = motion.length / jnp.where(motion.is_noise, 1, motion.bend)
+    fall = proof.bound / jnp.maximum(dot(proof.weights, proof.sizes), tiny(proof.bound))
+    return jnp.maximum(jnp.maximum(motion.distance, remaining / motion.reach), fall)
+
+
+def _blurred_residual(proof: _Proof, fun: Array, motion: Motion, tol: Array) -> Array:
+    """Where rounding hides the step, a weaker bound has to do, or objectives that fell to 0."""
+    eps, weights = epsilon(tol), proof.weights
+    allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(
+        weights, jnp.maximum(1, proof.sizes)
+    )
+    vanished = dot(weights, jnp.abs(fun)) <= jnp.minimum(
+        (_NOISE_STEP * motion.noise) ** 2, eps * dot(weights, proof.drop)
+    )
+    return jnp.maximum(motion.distance, jnp.where(vanished, 0, tol * proof.bound / allowed))
+
+
+def _has_faded(moved: State, step: Step, motion: Motion, drop: Array, tol: Array) -> Array:
+    """A slope that fades while x is still moving outward belongs to a function like exp(−x)."""
+    assert moved.memory is not None
+    slope = jnp.abs(moved.memory.arrival_slope)
+    slight = (slope > 0) & (slope < epsilon(tol) ** _FADED * jnp.minimum(1, drop))
+    outward = (motion.size > moved.start_size) & (motion.distance > jnp.maximum(tol, _STILL_MOVING))
+    return jnp.all(slight | (step.multipliers == 0)) & outward

@@ -1,0 +1,56 @@
+"""The interface that each kind of penalty and constraint fills in."""
+
+import copy
+from collections.abc import Hashable
+from typing import Any, Self
+
+import equinox as eqx
+
+from mojax._base import checks
+from mojax._base.trees import Layout
+from mojax._forms.forms import PenaltyForm, SetForm
+from mojax._tracing.traced import Traced
+
+
+class Kind(eqx.Module):
+    """Something that the user states. Its leaves are its numbers.
+
+    A kind that holds functions of the user's keeps them packed in a field named `functions`.
+    """
+
+    # Equinox wraps each method in a pytree when it is looked up, which would slow every call.
+    __getattribute__ = object.__getattribute__
+
+    def __check_init__(self) -> None:
+        checks.enforce(self._requirements())
+
+    def _requirements(self) -> checks.Requirements:
+        """What its numbers must meet, whatever x is."""
+        yield from ()
+
+    def _requirements_on(self, layout: Layout) -> checks.Requirements:
+        """What they must meet for an x of this structure."""
+        yield from ()
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> Self:
+        """Itself, with the user's functions traced. `_form` is asked only of the result."""
+        return self
+
+    def _with_functions(self, *functions: Traced) -> Self:
+        traced = copy.copy(self)
+        object.__setattr__(traced, "functions", functions)
+        return traced
+
+
+class PenaltyKind(Kind):
+    def _form(self, layout: Layout) -> PenaltyForm:
+        raise TypeError(f"{type(self).__name__} is no penalty; use mojax.penalties.Custom")
+
+    def _identity(self) -> Hashable:
+        """Equal for penalties that are surely the same, and so can be one term of g."""
+        return id(self)
+
+
+class SetKind(Kind):
+    def _form(self, layout: Layout) -> SetForm:
+        raise TypeError(f"{type(self).__name__} is no set; use mojax.constraints.Custom")

@@ -1,0 +1,67 @@
+"""A coordinatewise prox under one more condition, Σ z = total."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import epsilon, ratio
+from mojax._forms.separable import Separable, clip
+
+# Newton's method ends in a few steps; this leaves room to bisect through every bit of a float64.
+_MAX_STEPS = 200
+# A sum counts as exact within this many roundings of its terms.
+_SUM_SLACK = 8
+
+
+class _Search(NamedTuple):
+    threshold: Array
+    low: Array
+    high: Array
+    stride: Array  # how far to leap where the sum is flat and the bracket is still open
+    steps: Array
+    done: Array
+
+
+def prox_on_simplex(
+    separable: Separable, total: Array, v: Array, weights: Array, near: Array
+) -> Array:
+    """Find the threshold τ with Σ prox(v − τ) = total, from the guess that the result is `near`.
+
+    The sum is piecewise linear and falls with τ, so Newton's method inside a bracket ends exactly.
+    It needs no sort, which is slow on CPUs.
+    """
+    assert separable.bounds is not None
+    lower, upper = separable.bounds
+    slack = _SUM_SLACK * epsilon(v)
+    rounding = slack * jnp.sum(jnp.abs(near))
+
+    def refine(search: _Search) -> _Search:
+        threshold = search.threshold
+        z, rate = jax.lax.stop_gradient(separable.prox(v - threshold, weights))
+        excess, slope = jnp.sum(z) - jax.lax.stop_gradient(total), jnp.sum(rate)
+        low = jnp.where(excess > 0, threshold, search.low)
+        high = jnp.where(excess > 0, search.high, threshold)
+        stride = 2 * search.stride + jnp.abs(excess)
+        newton = threshold + excess / slope
+        fallback = jnp.where(
+            jnp.isfinite(high - low), (low + high) / 2, threshold + jnp.sign(excess) * stride
+        )
+        following = jnp.where((newton > low) & (newton < high), newton, fallback)
+        # Written so that a NaN ends the search.
+        done = ~(jnp.abs(excess) > rounding + slack * slope * jnp.abs(threshold))
+        done |= (following <= low) | (following >= high) | (search.steps >= _MAX_STEPS)
+        threshold = jnp.where(done, threshold, following)
+        return _Search(threshold, low, high, stride, search.steps + 1, done)
+
+    inside = (near > lower) & (near < upper)
+    guess = ratio(jnp.sum(jnp.where(inside, v - near, 0)), jnp.sum(inside, dtype=v.dtype))
+    inf = jnp.full_like(guess, jnp.inf)
+    search = _Search(guess, -inf, inf, jnp.abs(guess), jnp.int32(0), jnp.asarray(False))
+    search = jax.lax.while_loop(lambda s: ~s.done, refine, jax.lax.stop_gradient(search))
+
+    # One more Newton step, this time differentiable. It is exact on the piece just found, so it
+    # gives the right derivatives of every order.
+    z, rate = separable.prox(v - jax.lax.stop_gradient(search.threshold), weights)
+    return clip(z - rate * ratio(jnp.sum(z) - total, jnp.sum(rate)), lower, upper)

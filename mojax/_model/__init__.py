@@ -1,0 +1,1 @@
+"""A problem as the engines see it: functions of one flat vector."""

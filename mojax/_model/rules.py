@@ -1,0 +1,59 @@
+"""Which sums of penalties and a constraint have an exact prox here."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mojax._base import checks
+from mojax._statement.staged import Region, Term
+
+
+class _Coupled(NamedTuple):
+    """A penalty or constraint that ties coordinates together."""
+
+    name: str
+    mask: np.ndarray
+    family: Hashable = None
+    follows_l1: bool = False
+
+
+def requirements(terms: Sequence[Term], regions: Sequence[Region], n: int) -> checks.Requirements:
+    """All that the penalties and the constraint must meet together."""
+    coupled = [
+        _Coupled(name, block.part.mask, block.family, block.follows_l1)
+        for name, form, _ in terms
+        if (block := form.block) is not None
+    ]
+    for name, region in regions:
+        name = f"the constraint {name}"
+        for term in terms:
+            yield term.form.whole_prox is None, _refusal(term.name, name)
+        if region.bounds is None:
+            coupled.append(_Coupled(name, np.ones(n, bool)))
+            continue
+        free = (region.bounds[0] == -np.inf) & (region.bounds[1] == np.inf)
+        for other in coupled:
+            yield region.total is None and ~other.mask | free, _refusal(other.name, name)
+
+    for a, b in itertools.combinations(coupled, 2):
+        yield a.family == b.family or not np.any(a.mask & b.mask), _refusal(a.name, b.name)
+    for (name, form, _), other in itertools.product(terms, coupled):
+        if form.squared is not None:
+            # With one weight across the block, it only moves v and shortens the step.
+            weight = form.squared.weight
+            fits = weight.ndim == 0 or weight == weight[np.argmax(other.mask)]
+        elif form.absolute is not None:
+            fits = (form.absolute.weight == 0) | (other.follows_l1 and form.absolute.shift == 0)
+        else:
+            continue
+        yield ~other.mask | fits, _refusal(name, other.name)
+
+
+def _refusal(a: str, b: str) -> str:
+    return (
+        f"the sum of {a} and {b} on the same coordinates has no exact prox here. Give "
+        "them disjoint coordinates with where=, or supply the prox of the whole sum, constraint "
+        "included, with mojax.penalties.Custom or mojax.penalties.CustomSum"
+    )

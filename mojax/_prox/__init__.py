@@ -1,1 +1,0 @@
-"""The exact prox of Σ w_i·g_i plus the constraint, on flat vectors."""

@@ -1,0 +1,1 @@
+"""`Solution`, its words and tables, and its files."""

@@ -1,0 +1,166 @@
+"""Solutions on disk: one .npz, with a JSON manifest and one array per field."""
+
+import contextlib
+import json
+import os
+import pathlib
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from mojax._base.trees import PyTree, is_traced
+from mojax._batch.history import History
+from mojax._engines.engine import Goal
+from mojax._engines.proximal.state import Memory, State
+from mojax._results import structure
+from mojax._results.solution import Solution
+from mojax._statement import methods
+
+# Arrays are stored under the names of their fields. So a change to the fields of Solution, History,
+# State or Memory needs a new version here, and a migration in `_read`.
+FORMAT_VERSION = 1
+_MANIFEST = "mojax"
+_FIELDS = ("fun", "weights", "residual", "nit", "status")
+# What reading a broken archive or manifest can raise.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    StopIteration,
+    TypeError,
+    ValueError,
+)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` only once it has been written whole."""
+    target = pathlib.Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    temporary = target.with_name(f".mojax-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save(path: str | os.PathLike[str], solution: Solution) -> None:
+    """Write a solution to `path`, with its history and all that is needed to resume it.
+
+    The file is an .npz without pickles. An existing file is replaced atomically.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"save takes a path and then a Solution, got {type(solution).__name__}")
+    if is_traced(solution):
+        raise TypeError("a traced Solution cannot be saved; return it from jit or grad first")
+    arrays = {name: getattr(solution, name) for name in _FIELDS}
+    arrays |= _numbered("x", solution.x)
+    if solution.history is not None:
+        arrays |= _named("history", solution.history, skip=("x",))
+        arrays |= _numbered("history.x", solution.history.x)
+    if solution._state is not None:
+        arrays |= _named("state", solution._state, skip=("memory", "goal"))
+        if solution._state.memory is not None:
+            arrays |= _named("memory", solution._state.memory)
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "arrays": list(arrays),
+        "x": structure.describe(solution.x),
+        "names": solution.names,
+        "method": methods.describe(solution.method),
+    }
+    contents = {_MANIFEST: json.dumps(manifest), **arrays}
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, **contents)
+
+
+def _numbered(prefix: str, tree: PyTree) -> dict[str, Any]:
+    return {f"{prefix}.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def _named(prefix: str, fields: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
+    return {f"{prefix}.{name}": a for name, a in fields._asdict().items() if name not in skip}
+
+
+def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
+    """Read a solution that `save` wrote. Pass it to `solve` or `solve_batch` to resume it.
+
+    Dicts, lists, tuples and named tuples in x come back as they were. For any other class, such as
+    an Equinox module, pass an example of x as `like`. Arrays of float64 stay NumPy arrays while JAX
+    is limited to float32, so that no digit is lost.
+    """
+    with open(path, "rb") as file:
+        with _reading(path):
+            if file.read(2) != b"PK":
+                raise zipfile.BadZipFile("it is not an .npz archive")
+            file.seek(0)
+            archive = np.load(file, allow_pickle=False)
+            manifest = json.loads(str(archive[_MANIFEST])) if _MANIFEST in archive else None
+            version = 0 if manifest is None else int(manifest["format_version"])
+        if manifest is None:
+            raise ValueError(f"{path} is not a mojax file: it is an archive with no mojax manifest")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, from a newer mojax than this one, which "
+                f"reads up to version {FORMAT_VERSION}; upgrade mojax"
+            )
+        if like is not None and not structure.matches(manifest.get("x"), like):
+            raise ValueError(f"like does not have the structure of the x saved in {path}")
+        with _reading(path):
+            return _read(
+                manifest, {name: _on_device(archive[name]) for name in manifest["arrays"]}, like
+            )
+
+
+@contextlib.contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged, or is not a mojax file: {error}") from error
+
+
+def _on_device(array: np.ndarray) -> Any:
+    exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if exact else array
+
+
+def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Solution:
+    def group(prefix: str) -> dict[str, Any]:
+        split = {name: name.rpartition(".") for name in arrays}
+        return {field: arrays[name] for name, (head, _, field) in split.items() if head == prefix}
+
+    def tree(prefix: str) -> PyTree:
+        leaves = list(group(prefix).values())
+        if like is not None:
+            return jax.tree.unflatten(jax.tree.structure(like), leaves)
+        return structure.rebuild(manifest["x"], iter(leaves))
+
+    history = state = None
+    if group("history"):
+        history = History(**group("history"), x=tree("history.x") if group("history.x") else None)
+    if group("state"):
+        memory = Memory(**group("memory")) if group("memory") else None
+        state = State(**group("state"), memory=memory, goal=Goal())
+    return Solution(
+        x=tree("x"),
+        **{name: arrays[name] for name in _FIELDS},
+        history=history,
+        _state=state,
+        names=manifest["names"] and tuple(manifest["names"]),
+        method=methods.rebuild(manifest["method"]),
+    )

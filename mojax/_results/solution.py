@@ -1,0 +1,83 @@
+"""What every solver returns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from mojax._base.status import Status
+from mojax._base.trees import PyTree, take
+from mojax._batch.history import History
+from mojax._engines.engine import Lane
+from mojax._results import report
+from mojax._statement.methods import Method
+
+
+class Solution(eqx.Module):
+    """The result of a solve, as a pytree. A batch has a leading axis on every array.
+
+    `solution[i]` picks one point, and a slice or a mask several: `solution[solution.success]`.
+
+    Attributes:
+        x: The point, with the structure of the start.
+        fun: F(x), the m objective values. From `merit`, the single value u_0.
+        weights: Multipliers on the simplex, in the objectives' own units: at a solution, x is
+            stationary for Σ weights_i·F_i.
+        residual: What the method compared with `tol` at its last step.
+        nit: The number of accepted steps.
+        status: The number of a `Status`.
+        history: The recorded iterates, if `history=` asked for them.
+        names: The objectives' labels, if the problem has any.
+        method: The method of a solve that can be resumed.
+    """
+
+    x: PyTree
+    fun: Array
+    weights: Array
+    residual: Array
+    nit: Array
+    status: Array
+    history: History | None = None
+    _state: Lane | None = None
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    method: Method | None = eqx.field(static=True, default=None)
+
+    @property
+    def success(self) -> Array:
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to try: a string, or a list of them for a batch."""
+        describe = np.vectorize(lambda status: Status(status).message, otypes=[object])
+        return describe(np.asarray(self.status)).tolist()
+
+    def __len__(self) -> int:
+        if self.status.ndim == 0:
+            raise TypeError("this Solution is a single point, not a batch")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Solution":
+        count = len(self)
+        # JAX would clamp an index that is out of range.
+        if isinstance(index, int | np.integer | list | np.ndarray):
+            index = np.arange(count)[index]
+        return take(self, index)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[i] for i in range(len(self)))
+
+    def to_dataframe(self, *, x: bool = True) -> Any:
+        """A pandas DataFrame with one row per point; `x=False` leaves the coordinates out."""
+        return report.dataframe(self, x)
+
+    def __repr__(self) -> str:
+        return report.summary(self)
+
+    def _repr_html_(self) -> str | None:
+        return report.html_table(self)

@@ -1,0 +1,1 @@
+"""The entry points: they check the input, trace the problem, and return a `Solution`."""

@@ -1,0 +1,154 @@
+"""Where to aim for three or more objectives.
+
+References between the ends alone miss parts of the front, or land twice on its rim. So several
+rounds sample the front, and the last aims at the samples' support points: points that the samples
+attract and that repel each other. Every operation is smooth, so the
+front's points move continuously with the problem, and have derivatives.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.numerics import dot, matmul, tiny
+from mojax._base.trees import take
+from mojax._batch.loop import map_lanes
+from mojax._solvers.front.survey import Survey
+
+ROUNDS = 5
+# The first rounds cover fronts that bulge like the unit ball of each of these norms: from the flat
+# simplex between the ends to the whole cube of objectives.
+_BULGES = (1, 2, np.inf)
+_LEAST_SAMPLES = 16
+# The points settle in this many steps of a descent with this momentum.
+_STEPS, _MOMENTUM = 40, 0.8
+# Each point starts at a sample, moved this far toward another, and by up to the second fraction
+# toward their mean. Samples can coincide, and points that did would never part.
+_FIRST_MIX, _FIRST_SCATTER = 0.15, 0.02
+# Squared lengths, as fractions of the mean squared distance from a sample to its nearest point:
+# the scale on which density is measured, and on which the forces and the near repulsion level off.
+_DENSITY_SCALE, _SOFTENING, _CORE = 0.5, 0.25, 0.01
+# The strength of a repulsion between near neighbours, which keeps two points off one sample.
+_NEAR_REPULSION = 0.04
+# The last step moves each point this far toward an average of nearby samples, which lies inside
+# the front. Points that the repulsion pushed over the rim would land on the same spot.
+_RETURN = 0.25
+# The share of its mass that a sample loses right next to a pinned end.
+_END_SHADE = 0.6
+# Distances are computed for this many points at a time, to bound the memory.
+_BLOCK = 256
+
+
+def sample_count(points: int) -> int:
+    return max(points, _LEAST_SAMPLES)
+
+
+def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array, Array]:
+    """The references and starts of one round. The last round uses only the first `count`."""
+    lanes = sample_count(count)
+    return jax.lax.cond(
+        round_ < ROUNDS,
+        lambda: _sample(survey, round_, lanes),
+        lambda: take(
+            _support_points(survey, count, pinned), np.minimum(np.arange(lanes), count - 1)
+        ),
+    )
+
+
+def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
+    """First explore from mixes of the ends; then fill in, on chords between the points found."""
+    m, dtype = survey.m, survey.fun.dtype
+    mixes = _spread_on_simplex(len(_BULGES) * lanes, m).reshape(-1, lanes, m)
+    norms = np.stack(
+        [np.linalg.norm(mix, p, axis=1) for mix, p in zip(mixes, _BULGES, strict=True)]
+    )
+    pushes = mixes - mixes / norms[:, :, None]
+    mix, push = (jnp.asarray(table, dtype)[round_] for table in (mixes, pushes))
+
+    draws = jnp.asarray(_low_discrepancy(ROUNDS * lanes, 3), dtype).reshape(-1, lanes, 3)[round_]
+    first, second = (draws[:, :2] * (m + round_ * lanes).astype(dtype)).astype(jnp.int32).T
+
+    def choose(values: Array, push: Array | float) -> Array:
+        chords = values[first] + draws[:, 2:] * (values[second] - values[first])
+        return jnp.where(round_ < len(_BULGES), matmul(mix, values[:m]) + push, chords)
+
+    return choose(survey.fun, push), choose(survey.x, 0)
+
+
+def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Array]:
+    """`count` points that stand for the whole front, with the ends if those are `pinned`."""
+    samples = survey.fun
+    fixed, least = samples[: survey.m if pinned else 0], tiny(samples) ** 0.25
+    chosen = survey.m + np.arange(count) * ((len(samples) - survey.m) // count)
+    points = (1 - _FIRST_MIX) * samples[chosen] + _FIRST_MIX * samples[np.roll(chosen, 1) + 1]
+    inward = jnp.linspace(0, _FIRST_SCATTER, count, dtype=samples.dtype)[:, None]
+    points += inward * (jnp.mean(samples, axis=0, keepdims=True) - points)
+
+    def nearest(sample: Array) -> Array:
+        distances = _squared_distances(points, sample) + least
+        return dot(jax.nn.softmax(-4 * jnp.log(distances)), distances)
+
+    spacing = jnp.mean(map_lanes(nearest, samples, _BLOCK))
+
+    def closeness(point: Array) -> Array:
+        return -_squared_distances(samples, point) / (_DENSITY_SCALE * spacing)
+
+    def near_an_end(point: Array) -> Array:
+        """From 1 at a pinned end to 0 far from all."""
+        return 1 - jnp.prod(1 - jnp.exp(-_squared_distances(fixed, point) / spacing))
+
+    # Samples crowd on the rim. With these masses they stand for equal areas.
+    mass = 1 / map_lanes(lambda sample: jnp.sum(jnp.exp(closeness(sample))), samples, _BLOCK)
+    # The ends stand for the samples around them already, and a point drawn there might pass them.
+    mass *= 1 - _END_SHADE * jax.vmap(near_an_end)(samples)
+    mass /= jnp.sum(mass)
+
+    def moved(point: Array, others: Array) -> Array:
+        pull = mass * jax.lax.rsqrt(_squared_distances(samples, point) + _SOFTENING * spacing)
+        push = jax.lax.rsqrt(_squared_distances(others, point) + _SOFTENING * spacing) / len(others)
+        # Points on one diagonal land on the same spot, so nearness is measured across it.
+        beside, here = _across_diagonal(others), _across_diagonal(point)
+        distances = _squared_distances(beside, here)
+        near = _NEAR_REPULSION * spacing * jax.lax.rsqrt(distances + _CORE * spacing) ** 3
+        near = jnp.where(_squared_distances(others, point) > 0, near, 0) / len(others)
+        force = dot((samples - point[None]).T, pull) - dot((others - point[None]).T, push)
+        force -= dot((beside - here[None]).T, near)
+        # The denominator bounds the force's derivative, which keeps the descent stable.
+        return point + force / (jnp.sum(pull) + 4 * jnp.sum(near))
+
+    @jax.checkpoint
+    def settle(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        ahead = carry[0] + _MOMENTUM * (carry[0] - carry[1])
+        others = jnp.concatenate([fixed, ahead])
+        return (map_lanes(lambda point: moved(point, others), ahead, _BLOCK), carry[0]), None
+
+    def returned(point: Array) -> tuple[Array, Array]:
+        share = jax.nn.softmax(closeness(point) + jnp.log(mass))
+        part = _RETURN + (1 - _RETURN) * near_an_end(point)
+        reference = point + part * (matmul(share, samples) - point)
+        return reference, matmul(jax.lax.stop_gradient(share), survey.x)
+
+    (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)
+    return map_lanes(returned, points, _BLOCK)
+
+
+def _across_diagonal(points: Array) -> Array:
+    return points - jnp.mean(points, axis=-1, keepdims=True)
+
+
+def _squared_distances(points: Array, point: Array) -> Array:
+    # One term per objective: XLA is slow at sums over a short last axis.
+    terms = [(column - value) ** 2 for column, value in zip(points.T, point, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def _low_discrepancy(count: int, dimension: int) -> np.ndarray:
+    """Roberts's sequence in the unit cube: multiples of powers of the generalised golden ratio."""
+    golden = np.roots([1, *[0] * (dimension - 1), -1, -1]).real.max()
+    return (0.5 + np.arange(1, count + 1)[:, None] / golden ** np.arange(1, dimension + 1)) % 1
+
+
+def _spread_on_simplex(count: int, m: int) -> np.ndarray:
+    cuts = np.sort(_low_discrepancy(count, m - 1), axis=1)
+    return np.diff(cuts, axis=1, prepend=0, append=1)

@@ -1,0 +1,30 @@
+"""The points of the front that earlier rounds have found."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.trees import take
+
+
+class Survey(NamedTuple):
+    """The m ends, then the samples of each round. Rows not found yet repeat the first end."""
+
+    fun: Array  # with each objective scaled to its range
+    x: Array  # only for warm starts, so it has no derivative
+
+    @property
+    def m(self) -> int:
+        return self.fun.shape[1]
+
+    @classmethod
+    def from_ends(cls, fun: Array, x: Array, room: int) -> "Survey":
+        return take(cls(fun, jax.lax.stop_gradient(x)), np.pad(np.arange(len(fun)), (0, room)))
+
+    def with_round(self, round_: Array, found: "Survey") -> "Survey":
+        """Add a round's samples. There is no room for the last round, and no need."""
+        rows = self.m + round_ * len(found.fun) + jnp.arange(len(found.fun), dtype=round_.dtype)
+        return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), self, found)

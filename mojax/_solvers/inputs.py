@@ -1,0 +1,75 @@
+"""The arguments that all solvers share, checked and put in one form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base import checks
+from mojax._base.trees import (
+    Layout,
+    PyTree,
+    as_arrays,
+    as_scalar,
+    batch_of_one,
+    is_traced,
+    working_dtype,
+)
+from mojax._batch.placement import unsplit
+from mojax._model import build
+from mojax._model.model import Model
+from mojax._statement.problem import Problem, stage
+from mojax._statement.staged import Staged
+
+DEFAULT_TOL = 1e-5
+DEFAULT_MAX_ITER = 10_000
+
+
+def as_point(x: PyTree, what: str = "x0") -> PyTree:
+    """One point as a batch of one, since that is what the loop runs on."""
+    return as_batch(batch_of_one(as_arrays(x, what)), what)
+
+
+def as_batch(points: PyTree, what: str = "starts") -> PyTree:
+    # A plain list of vectors is a list of points, not a pytree of scalar variables.
+    if type(points) is list and points and all(getattr(row, "ndim", 0) == 1 for row in points):
+        points = jnp.stack(points)
+    points = as_arrays(points, what)
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(points)}
+    if not counts or (0,) in counts:
+        raise ValueError(f"{what} is empty: there is no point to start from")
+    if len(counts) > 1 or () in counts:
+        raise ValueError(
+            f"every array in {what} needs the same leading axis, with one entry per point; "
+            f"got shapes {[leaf.shape for leaf in jax.tree.leaves(points)]}"
+        )
+    return unsplit(points)
+
+
+def staged_for(problem: Problem, points: PyTree) -> Staged:
+    """The problem, traced for these points and checked."""
+    staged = stage(problem, Layout.of_batch(points), working_dtype(points))
+    build.check(staged)
+    return staged
+
+
+def as_tolerance(tol: Any) -> Array:
+    tol = as_scalar(tol, "tol")
+    if not is_traced(tol):
+        checks.enforce(checks.positive(tol, "tol"))
+        # It must still be positive in float32.
+        return np.maximum(tol, np.finfo(np.float32).tiny)
+    return tol
+
+
+def optional_count(value: Any, what: str) -> int | None:
+    return None if value is None else checks.count(value, what)
+
+
+def flatten(staged: Staged, points: PyTree, tol: Array) -> tuple[Model, Array, Array]:
+    """Inside `jit`: the model, the points as rows, and tol in their dtype."""
+    tol = jax.lax.stop_gradient(jnp.asarray(tol, staged.dtype))
+    model = build.build(staged).requiring(checks.positive(tol, "tol"))
+    return model, staged.layout.ravel(points, staged.dtype), tol

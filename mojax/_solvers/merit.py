@@ -1,0 +1,118 @@
+"""`merit`: how far a point is from weak Pareto optimality."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base import checks
+from mojax._base.compile import compiled
+from mojax._base.numerics import norm
+from mojax._base.status import Status
+from mojax._base.trees import Layout, PyTree, as_arrays, take, working_dtype
+from mojax._batch import loop
+from mojax._derivatives.attach import attach
+from mojax._engines.choice import engine_for
+from mojax._engines.engine import Goal
+from mojax._model import build
+from mojax._model.model import Model
+from mojax._results.report import warn_of_failures
+from mojax._results.solution import Solution
+from mojax._solvers import inputs
+from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._solvers.reach import reach
+from mojax._statement.methods import Adaptive
+from mojax._statement.problem import Problem, stage
+from mojax._statement.staged import Staged
+
+# A point this close to the constraint, relative to max(1, ‖x‖), counts as inside it: other solvers
+# meet constraints only to their own tolerance.
+_FEASIBILITY = 1e-5
+
+
+def merit(
+    problem: Problem,
+    x: PyTree,
+    *,
+    batched: bool | None = None,
+    tol: float | Array = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+) -> Solution:
+    """The paper's u_0(x) = max_z min_i [F_i(x) − F_i(z)]: how far all objectives can still fall.
+
+    It is 0 exactly at weakly Pareto optimal points. In the result, `fun` is u_0 and `x` is the
+    maximiser z. Without `success`, `fun` is only a lower bound; so it is for nonconvex objectives.
+
+    Args:
+        x: One point, points along a leading axis, or a `Solution`.
+        batched: Whether x has that leading axis. By default, it has if it has two or more axes and
+            the problem accepts one of its rows.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
+    >>> checked = mojax.merit(problem, jnp.array([[1.0, 1.0], [2.0, 0.0]]))
+    >>> [round(float(value), 3) for value in checked.fun]
+    [0.0, 2.0]
+    """
+    staged = None
+    if isinstance(x, Solution):
+        x, batched = x.x, x.status.ndim > 0
+    elif batched is None:
+        staged = _staged_for_rows(problem, as_arrays(x, "x"))
+        batched = staged is not None
+    points = (inputs.as_batch if batched else inputs.as_point)(x, "x")
+    tol, max_iter = inputs.as_tolerance(tol), checks.count(max_iter, "max_iter")
+    staged = staged or inputs.staged_for(problem, points)
+    return warn_of_failures(_merit(staged, points, tol, max_iter, batched))
+
+
+@compiled("max_iter", "batched")
+def _merit(staged: Staged, points: PyTree, tol: Array, max_iter: int, batched: bool) -> Solution:
+    model, points, tol = inputs.flatten(staged, points, tol)
+    plan = loop.Plan(engine_for(Adaptive()), max_iter)
+    width = plan.width(model, len(points))
+
+    def inspect(x: Array) -> tuple[Array, Array]:
+        outside = norm(model.project(x) - x) > _FEASIBILITY * jnp.maximum(1, norm(x))
+        return model.objectives(x), outside & model.valid
+
+    fun, outside = loop.map_lanes(inspect, points, width)
+    finite = jnp.all(jnp.isfinite(fun), axis=1)
+    fun = attach(Model.objectives, model, points, fun, finite, width)
+    skip = jnp.where(outside, Status.INFEASIBLE.value, jnp.int32(Status.RUNNING))
+    reached = reach(plan, model, tol, points, Goal(fun, jnp.ones_like(fun)), skip)
+
+    # All objectives with weight fall alike. Their average has the derivative of u_0 even where z
+    # is not unique, and the minimum is the value that z proves.
+    gains = fun - reached.fun
+    weights = jax.lax.stop_gradient(reached.weights)
+    average = jnp.sum(weights * gains, axis=1)
+    proven = jax.lax.stop_gradient(jnp.maximum(0, jnp.min(gains, axis=1)))
+    value = jnp.where(outside, jnp.inf, proven + (average - jax.lax.stop_gradient(average)))
+    solution = reached._replace(fun=value).solution(staged)
+    return solution if batched else take(solution, 0)
+
+
+def _staged_for_rows(problem: Problem, x: PyTree) -> Staged | None:
+    """The problem for the rows of x, if the shapes that it accepts and holds say that it is."""
+    leaves, treedef = jax.tree.flatten(x)
+    leads = {leaf.shape[:1] for leaf in leaves}
+    if len(leads) != 1 or () in leads or max(leaf.ndim for leaf in leaves) < 2:
+        return None
+
+    def attempt(layout: Layout) -> Staged | None:
+        try:
+            staged = stage(problem, layout, working_dtype(x))
+            build.check(staged)
+        except (TypeError, ValueError, IndexError):
+            return None
+        return staged
+
+    for_rows = attempt(Layout.of_batch(x))
+    held = {jnp.shape(leaf) for leaf in jax.tree.leaves(for_rows)}
+    whole = Layout(treedef, tuple(leaf.shape for leaf in leaves))
+    if any(shape in held for shape in whole.shapes if len(shape) > 1) and attempt(whole):
+        raise ValueError(
+            f"x of shape {whole} could be one point or a batch, as the problem accepts both and "
+            "holds data of that shape; pass batched=True or batched=False"
+        )
+    return for_rows

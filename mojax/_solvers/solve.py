@@ -1,0 +1,239 @@
+"""`solve`, `solve_batch`, and `init` and `step` for people who own the loop."""
+
+import contextlib
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base import checks
+from mojax._base.compile import compiled
+from mojax._base.status import Status
+from mojax._base.trees import PyTree, batch_of_one, lane_count, select, take
+from mojax._batch import loop, placement
+from mojax._batch.history import History, Record
+from mojax._batch.launch import launch
+from mojax._batch.loop import Plan
+from mojax._derivatives import solves
+from mojax._engines.choice import engine_for
+from mojax._engines.engine import Goal, Lane
+from mojax._model.model import Model
+from mojax._results.report import warn_of_failures
+from mojax._results.solution import Solution
+from mojax._solvers import inputs
+from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._statement.methods import Adaptive, Method
+from mojax._statement.problem import Problem
+from mojax._statement.staged import Staged
+
+_DEFAULT_METHOD = Adaptive()
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    *,
+    method: Method = _DEFAULT_METHOD,
+    tol: float | Array = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    history: bool | Record = False,
+    progress: bool = False,
+) -> Solution:
+    """Descend from one start to a weakly Pareto optimal point.
+
+    Args:
+        problem: What to minimise.
+        x0: An array or pytree; or an earlier `Solution`, to resume it. A resumed solve keeps its
+            method and momentum, unless another `method` is given.
+        method: `Adaptive`, or one of the paper's algorithms.
+        tol: The stopping tolerance. Each method says what it promises.
+        max_iter: The most iterations that this call may add.
+        history: True, or a `Record`, to keep F and the residual along the way.
+        progress: Whether to show a progress bar.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
+    >>> solution = mojax.solve(problem, jnp.array([3.0, -1.0]))
+    >>> bool(solution.success), [round(float(x), 4) for x in solution.x]
+    (True, [1.0, 1.0])
+    """
+    options = {"max_iter": checks.count(max_iter, "max_iter"), "record": _as_record(history)}
+    return warn_of_failures(_launch(problem, x0, method, tol, options, True, progress))
+
+
+def solve_batch(
+    problem: Problem,
+    starts: PyTree,
+    *,
+    method: Method = _DEFAULT_METHOD,
+    tol: float | Array = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    history: bool | Record = False,
+    progress: bool = False,
+    chunk_size: int | None = None,
+    devices: Any = None,
+) -> Solution:
+    """`solve` from each of many starts, in one compiled loop. Each has its own count and status.
+
+    Args:
+        starts: Like x with one more leading axis; or an earlier batched `Solution`, to resume it.
+        chunk_size: The most starts in one loop at a time, which bounds the working memory.
+        devices: Devices to spread the starts over, such as `jax.devices()`, or their number.
+
+    The other arguments are those of `solve`.
+    """
+    options = {
+        "max_iter": checks.count(max_iter, "max_iter"),
+        "chunk_size": inputs.optional_count(chunk_size, "chunk_size"),
+        "record": _as_record(history),
+        "devices": placement.as_devices(devices),
+    }
+    call = partial(
+        _launch, method=method, tol=tol, options=options, single=False, progress=progress
+    )
+    return warn_of_failures(placement.relocated(call, (problem, starts), options["devices"]))
+
+
+def init(problem: Problem, x0: PyTree, *, method: Method = _DEFAULT_METHOD) -> Solution:
+    """The solution before its first iteration, with status `RUNNING`. Pass it to `step`."""
+    return _launch(problem, x0, method, DEFAULT_TOL, {"max_iter": 0}, single=True)
+
+
+def step(problem: Problem, solution: Solution, *, tol: float | Array = DEFAULT_TOL) -> Solution:
+    """Take one iteration, backtracking included. A finished solution is returned as it is.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
+    >>> solution = mojax.init(problem, jnp.array([3.0, -1.0]), method=mojax.Accelerated())
+    >>> while solution.status == mojax.Status.RUNNING:
+    ...     solution = mojax.step(problem, solution)
+    >>> bool(solution.success)
+    True
+    """
+    if not isinstance(solution, Solution) or solution.method is None:
+        raise TypeError("step needs the Solution that init or an earlier step returned")
+    single = solution.status.ndim == 0
+    stepped = _launch(problem, solution, solution.method, tol, {"max_iter": 1}, single)
+    return _keep_finished(solution, stepped)
+
+
+@jax.jit
+def _keep_finished(before: Solution, after: Solution) -> Solution:
+    status = jnp.where(after.status == Status.MAX_ITER.value, Status.RUNNING.value, after.status)
+    after = dataclasses.replace(after, status=status)
+    before = dataclasses.replace(before, history=None)
+    return select(before.status == Status.RUNNING.value, after, before)
+
+
+def _as_record(history: bool | Record) -> Record | None:
+    if isinstance(history, Record):
+        return history
+    if history is None or isinstance(history, bool):
+        return Record() if history else None
+    raise TypeError(f"history must be True, False or a mojax.Record(stride=, x=), got {history!r}")
+
+
+def _launch(
+    problem: Problem,
+    x0: PyTree,
+    method: Method,
+    tol: Any,
+    options: dict[str, Any],
+    single: bool,
+    progress: bool = False,
+) -> Solution:
+    """Check the input, and run the compiled solve with these `options` of its `Plan`."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an object such as mojax.Accelerated(), got {method!r}")
+    states = None
+    if isinstance(x0, Solution):
+        if (x0.status.ndim == 0) != single:
+            raise ValueError("resume a single Solution with solve, and a batch with solve_batch")
+        if x0.method is not None and (method is _DEFAULT_METHOD or method == x0.method):
+            method, states = x0.method, placement.unsplit(x0._state)
+        x0 = x0.x
+    points = inputs.as_point(x0) if single else inputs.as_batch(x0)
+    tol, count = inputs.as_tolerance(tol), lane_count(points)
+    plan = Plan(engine_for(method), **options)
+    staged = placement.released(inputs.staged_for(problem, points), plan.devices)
+
+    # The limit on a history's size is for all lanes together.
+    whole = single or plan.devices or plan.record
+    shares = [(points, states)] if whole else placement.across_cores((points, states))
+    with contextlib.ExitStack() as stack:
+        if plan.record or not plan.max_iter:
+            # Unused rows of a history are NaN, and the residual before the first step is inf.
+            stack.enter_context(jax.debug_infs(False))
+            stack.enter_context(jax.debug_nans(False))
+        results = launch(
+            lambda lanes, bar: _solve(staged, *lanes, tol, bar, plan, method, single),
+            shares,
+            count if progress else None,
+        )
+    return placement.rejoined(results, count)
+
+
+@compiled("plan", "method", "single")
+def _solve(
+    staged: Staged,
+    points: PyTree,
+    states: Lane | None,
+    tol: Array,
+    bar: Array | None,
+    plan: Plan,
+    method: Method,
+    single: bool,
+) -> Solution:
+    model, origins, tol = inputs.flatten(staged, points, tol)
+    if states is not None:
+        origins = _adopt(batch_of_one(states) if single else states, origins, model.m)
+    final, history = placement.across_devices(
+        partial(_solve_lanes, plan), (model, tol, bar), origins, plan.devices
+    )
+    if history is not None and history.x is not None:
+        history = history._replace(x=staged.layout.unravel(history.x))
+    solution = Solution(
+        staged.layout.unravel(final.x),
+        final.fun,
+        final.weights,
+        final.residual,
+        final.nit,
+        final.status,
+        history,
+        final._replace(x=final.x[:, :0]),  # the solution holds x already
+        staged.names,
+        method,
+    )
+    return take(solution, 0) if single else solution
+
+
+def _adopt(states: Lane, x: Array, m: int) -> Lane:
+    """The states of an earlier solution, at its x and in the dtype of this solve."""
+    if states.weights.shape[-1] != m or states.previous.shape != x.shape:
+        raise ValueError(
+            "the Solution to resume has other objectives or another x than the problem"
+        )
+    return jax.tree.map(
+        lambda leaf: leaf.astype(x.dtype) if jnp.issubdtype(leaf, jnp.floating) else leaf,
+        states._replace(x=x),
+    )
+
+
+def _solve_lanes(
+    plan: Plan, shared: tuple[Model, Array, Array | None], origins: Lane | Array
+) -> tuple[Lane, History | None]:
+    model, tol, bar = shared
+
+    def begin(model: Model, origin: Lane | Array) -> Lane:
+        if isinstance(origin, tuple):
+            return plan.engine.resume(model, origin)
+        return plan.engine.start(model, origin, Goal())
+
+    frozen, frozen_origins = jax.lax.stop_gradient((model, origins))
+    width = plan.width(model, lane_count(origins))
+    states = loop.map_lanes(partial(begin, frozen), frozen_origins, width)
+    final, history = loop.run(plan, frozen, tol, states, bar) if plan.max_iter else (states, None)
+    return solves.of_descent(plan, begin, (model, tol), origins, final), history

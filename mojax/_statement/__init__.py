@@ -1,0 +1,1 @@
+"""What the user states: a problem and a method."""

@@ -1,0 +1,125 @@
+"""A problem for one structure of x and one dtype, with the user's functions traced."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base import checks
+from mojax._base.trees import Layout, as_arrays, working_dtype
+from mojax._forms.forms import PenaltyForm, SetForm
+from mojax._forms.kind import PenaltyKind, SetKind
+from mojax._tracing.packing import Packed
+from mojax._tracing.traced import Traced, trace_user
+
+
+class Term(NamedTuple):
+    """One penalty of g."""
+
+    name: str
+    form: PenaltyForm
+    owners: tuple[int, ...]  # how many times each objective holds it
+
+
+class Region(NamedTuple):
+    """One of the sets that x must lie in."""
+
+    name: str
+    form: SetForm
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """What crosses into the compiled solver. It holds no Python function of the user's.
+
+    Its leaves are all the numbers that an answer can depend on, and the rest says what is computed
+    from them. So `jit` compiles again exactly when that changes.
+    """
+
+    smooth: Traced
+    _penalties: tuple[PenaltyKind, ...]
+    _constraints: tuple[SetKind, ...]
+    _owners: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def m(self) -> int:
+        return sum(output.size for output in self.smooth.outputs)
+
+    @property
+    def dtype(self) -> Any:
+        return self.smooth.outputs[0].dtype
+
+    @property
+    def has_user_prox(self) -> bool:
+        return any(hasattr(kind, "functions") for kind in self._penalties + self._constraints)
+
+    def terms(self) -> list[Term]:
+        return [
+            Term(type(penalty).__name__, penalty._form(self.layout), owners)
+            for penalty, owners in zip(self._penalties, self._owners, strict=True)
+        ]
+
+    def regions(self) -> list[Region]:
+        return [Region(type(kind).__name__, kind._form(self.layout)) for kind in self._constraints]
+
+    def requirements(self, rechecking: bool) -> checks.Requirements:
+        """What each part must meet. Only `rechecking` repeats what was checked when it was made."""
+        for kind in self._penalties + self._constraints:
+            yield from kind._requirements_on(self.layout)
+            if rechecking:
+                yield from kind._requirements()
+
+    def hoisted(self) -> "Staged":
+        """The same, with what the user's functions compute from constants alone done once."""
+
+        def is_function(node: Any) -> bool:
+            return isinstance(node, Traced)
+
+        return jax.tree.map(
+            lambda node: node.hoisted() if is_function(node) else node, self, is_leaf=is_function
+        )
+
+
+def penalty_values(terms: Sequence[Term], m: int, z: Array) -> Array:
+    """(g_1(z), ..., g_m(z)), without the constraint's indicator."""
+    values = [jnp.asarray(term.owners, z.dtype) * term.form.value(z) for term in terms]
+    return sum(values, jnp.zeros(m, z.dtype))
+
+
+def trace_smooth(functions: Packed, layout: Layout, dtype: Any) -> Traced:
+    """f on the flat vector. Its results have one dtype, which is wider than `dtype` if f's is."""
+
+    def smooth(given: Any, flat: Array) -> list[Array]:
+        *functions, args = given
+        x = layout.unravel(flat)
+        results = [function(x, *args) for function in functions]
+        returned = results[0] if len(results) == 1 else results
+        parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+        if not parts or any(not isinstance(p, int | float) and not eqx.is_array(p) for p in parts):
+            raise TypeError(
+                f"f must return a scalar, or an array, tuple or list of m, got {returned!r}"
+            )
+        parts = as_arrays([jnp.asarray(part) for part in parts], "the result of f")
+        for part in parts:
+            if part.size == 0 or part.ndim > 1 or (len(parts) > 1 and part.size > 1):
+                raise ValueError(
+                    f"f must return one scalar for each objective, but returned a "
+                    f"{'matrix' if part.ndim > 1 else 'vector'} of shape {part.shape}"
+                )
+        widest = working_dtype([flat, *(part for part in parts if not part.weak_type)])
+        return [part.astype(widest) for part in parts]
+
+    traced = trace_user(smooth, "f", functions, layout.kind(dtype), unstack=True)
+    widest = traced.outputs[0].dtype
+    return traced if widest == dtype else trace_smooth(functions, layout, widest)
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(part) for part in parts])

@@ -1,0 +1,79 @@
+"""Let objects that hold functions, masks or labels pass through `jit` and `grad` as pytrees."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from mojax._base.trees import PyTree
+
+
+class Constant:
+    """A value that is part of the compiled program, compared by content where it has any."""
+
+    def __init__(self, value: PyTree) -> None:
+        self.value = value
+        leaves, treedef = jax.tree.flatten(value)
+        self._key = (treedef, *map(self._identify, leaves))
+
+    @staticmethod
+    def _identify(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return leaf.shape, leaf.dtype, leaf.tobytes()
+        if isinstance(leaf, slice):
+            return leaf.start, leaf.stop, leaf.step
+        try:
+            hash(leaf)
+        except TypeError:
+            return id(leaf)
+        return type(leaf), leaf
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """Any pytree, made fit for `jax.jit`: arrays and floats are traced, the rest is constant."""
+
+    def __init__(self, tree: PyTree) -> None:
+        self.data, rest = eqx.partition(tree, self._is_data)
+        self.rest = Constant(rest)
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], Constant]:
+        return (self.data,), self.rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Constant, children: tuple[PyTree]) -> "Packed":
+        packed = cls.__new__(cls)
+        packed.data, packed.rest = children[0], rest
+        return packed
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.unpack())
+
+    @staticmethod
+    def _is_data(leaf: Any) -> bool:
+        if isinstance(leaf, np.ndarray | np.generic):
+            return leaf.dtype.kind not in "OSUM"
+        return isinstance(leaf, float | jax.Array)
+
+    def unpack(self) -> PyTree:
+        return eqx.combine(self.data, self.rest.value)
+
+
+def pack_functions(named: dict[str, Any], args: tuple[Any, ...]) -> Packed:
+    """Pack the user's functions and, last, their extra arguments."""
+    for name, function in named.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}")
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple; for a single argument write args=(value,)")
+    return Packed((*named.values(), tuple(args)))
