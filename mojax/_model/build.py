@@ -13,14 +13,9 @@ from mojax._statement.staged import Staged, penalty_values
 from mojax._tracing.traced import trace
 
 
-def _requirements(staged: Staged, rechecking: bool) -> checks.Requirements:
-    together = rules.requirements(staged.terms(), staged.regions(), staged.layout.size)
-    return itertools.chain(staged.requirements(rechecking), together)
-
-
 def check(staged: Staged) -> None:
-    """Refuse a problem whose known numbers do not suit x. `build` sees only traced ones."""
-    checks.enforce(_requirements(staged, rechecking=False))
+    """Refuse a sum whose known numbers give it no exact prox. `build` sees only traced ones."""
+    checks.enforce(rules.requirements(staged.terms(), staged.regions(), staged.layout.size))
 
 
 def build(staged: Staged) -> Model:
@@ -30,6 +25,7 @@ def build(staged: Staged) -> Model:
     point, weights = staged.layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)
     region = regions[0].form if regions else None
     project = projection_of(region, dtype)
+    together = rules.requirements(terms, regions, staged.layout.size)
     return Model(
         staged.smooth,
         trace(partial(penalty_values, terms, m), point) if terms else None,
@@ -37,7 +33,7 @@ def build(staged: Staged) -> Model:
         if terms or regions
         else None,
         trace(project, point) if regions else None,
-        checks.all_hold(_requirements(staged, rechecking=True)),
+        checks.all_hold(itertools.chain(staged.requirements(), together)),
         staged.layout.size,
         staged.has_user_prox,
     )

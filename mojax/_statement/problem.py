@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from mojax._base import checks
 from mojax._base.trees import Layout, PyTree, as_arrays, batch_of_one, working_dtype
 from mojax._forms.kind import PenaltyKind
 from mojax._statement.staged import Staged, joined, penalty_values, trace_smooth
@@ -86,13 +87,15 @@ def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
         raise TypeError(f"expected a mojax.Problem, got {problem!r}; wrap f in mojax.Problem(f)")
     if layout.size == 0:
         raise ValueError("x is empty: it has no coordinates")
+    constraints = () if problem.constraint is None else (problem.constraint,)
+    for kind in problem._penalties + constraints:
+        checks.enforce(kind._requirements_on(layout))
     smooth = trace_smooth(problem._functions, layout, dtype)
     m, dtype = sum(output.size for output in smooth.outputs), smooth.outputs[0].dtype
     counts = {"penalties": problem._penalty_count, "names": problem.names and len(problem.names)}
     for what, count in counts.items():
         if count not in (None, m):
             raise ValueError(f"got {count} {what} for {m} objectives; give one for each")
-    constraints = () if problem.constraint is None else (problem.constraint,)
     return Staged(
         smooth,
         tuple(penalty._traced(layout, m, dtype) for penalty in problem._penalties),

@@ -69,12 +69,11 @@ class Staged:
     def regions(self) -> list[Region]:
         return [Region(type(kind).__name__, kind._form(self.layout)) for kind in self._constraints]
 
-    def requirements(self, rechecking: bool) -> checks.Requirements:
-        """What each part must meet. Only `rechecking` repeats what was checked when it was made."""
+    def requirements(self) -> checks.Requirements:
+        """What each part must meet on its own."""
         for kind in self._penalties + self._constraints:
+            yield from kind._requirements()
             yield from kind._requirements_on(self.layout)
-            if rechecking:
-                yield from kind._requirements()
 
     def hoisted(self) -> "Staged":
         """The same, with what the user's functions compute from constants alone done once."""
