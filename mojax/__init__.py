@@ -11,7 +11,13 @@ from mojax._solvers.front.front import pareto_front
 from mojax._solvers.merit import merit
 from mojax._solvers.solve import init, solve, solve_batch, step
 from mojax._solvers.toward import solve_toward
-from mojax._statement.methods import Accelerated, Adaptive, NaiveAccelerated, ProximalGradient
+from mojax._statement.methods import (
+    Accelerated,
+    Adaptive,
+    InteriorPoint,
+    NaiveAccelerated,
+    ProximalGradient,
+)
 from mojax._statement.problem import Problem
 from mojax._version import __version__
 
@@ -20,6 +26,7 @@ __all__ = [
     "Adaptive",
     "ConvergenceWarning",
     "History",
+    "InteriorPoint",
     "NaiveAccelerated",
     "Problem",
     "ProximalGradient",

@@ -1,8 +1,9 @@
-"""Convex sets that x must lie in. A start outside the set is projected onto it."""
+"""Sets that x must lie in. `constraint=` takes one, or a list for their intersection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +11,34 @@ from jax import Array
 
 from mojax._base import checks
 from mojax._base.numerics import dot, matmul, norm, ratio, root
-from mojax._base.trees import Layout, PyTree, as_parameter, as_scalar, as_vector, namespace
-from mojax._forms.forms import SetForm, VectorMap
+from mojax._base.trees import (
+    Layout,
+    PyTree,
+    as_parameter,
+    as_scalar,
+    as_vector,
+    filled,
+    flat_like,
+    namespace,
+)
+from mojax._forms.forms import Rows, SetForm
 from mojax._forms.kind import SetKind
 from mojax._tracing.packing import pack_functions
 from mojax._tracing.traced import trace_user
 
-__all__ = ["Affine", "Ball", "Box", "Constraint", "Custom", "Halfspace", "NonNegative", "Simplex"]
+__all__ = [
+    "Affine",
+    "Ball",
+    "Box",
+    "Constraint",
+    "Custom",
+    "Halfspace",
+    "Limits",
+    "Linear",
+    "NonNegative",
+    "Nonlinear",
+    "Simplex",
+]
 
 # Bounds such as ten times 0.1 may miss a total of 1 by this many roundings.
 _SUM_SLACK = 8
@@ -24,6 +46,12 @@ _SUM_SLACK = 8
 
 class Constraint(SetKind):
     """The type of all constraints. To add one of your own, use `Custom`."""
+
+
+def _ordered(kind: Constraint, lower: Any, upper: Any) -> checks.Requirements:
+    name = type(kind).__name__
+    yield lower <= upper, f"{name} has a lower bound above its upper bound, or a NaN bound"
+    yield (lower < np.inf) & (upper > -np.inf), f"{name} has a bound that no number meets"
 
 
 class _Bounded(Constraint):
@@ -40,19 +68,14 @@ class _Bounded(Constraint):
             layout.spread(self.upper, "the upper bound"),
         )
 
-    def _ordered(self, lower: Any, upper: Any) -> checks.Requirements:
-        name = type(self).__name__
-        yield lower <= upper, f"{name} has a lower bound above its upper bound, or a NaN bound"
-        yield (lower < np.inf) & (upper > -np.inf), f"{name} has a bound that no number meets"
-
     def _requirements(self) -> checks.Requirements:
         # Bounds of different structures can only be lined up once x is known.
         shapes = {getattr(bound, "shape", None) for bound in (self.lower, self.upper)}
         if None not in shapes and len(shapes - {()}) <= 1:
-            yield from self._ordered(self.lower, self.upper)
+            yield from _ordered(self, self.lower, self.upper)
 
     def _requirements_on(self, layout: Layout) -> checks.Requirements:
-        yield from self._ordered(*self._bounds(layout))
+        yield from _ordered(self, *self._bounds(layout))
 
 
 class Box(_Bounded):
@@ -94,7 +117,8 @@ class Simplex(_Bounded):
             )
 
     def _form(self, layout: Layout) -> SetForm:
-        return SetForm(bounds=self._bounds(layout), total=self.total)
+        rows = Rows(lambda x: jnp.sum(x)[None], self.total, self.total, ())
+        return SetForm(bounds=self._bounds(layout), total=self.total, rows=rows)
 
 
 class Ball(Constraint):
@@ -114,12 +138,21 @@ class Ball(Constraint):
     def _form(self, layout: Layout) -> SetForm:
         spread = layout.spread(self.center, "the center of Ball")
 
-        def project(v: Array) -> Array:
+        def project(v: Array, _: Any) -> Array:
             center, radius = jnp.full_like(v, spread), jnp.asarray(self.radius, v.dtype)
             distance = norm(v - center)
             return jnp.where(distance > radius, center + ratio(radius, distance) * (v - center), v)
 
-        return SetForm(projection=lambda _: project)
+        def excess(x: Array) -> Array:
+            return norm(x - jnp.full_like(x, spread))[None] - jnp.asarray(self.radius, x.dtype)
+
+        def smooth_excess(x: Array) -> Array:
+            """At the surface it has the value and the slopes of `excess`."""
+            away, radius = x - jnp.full_like(x, spread), jnp.asarray(self.radius, x.dtype)
+            return (dot(away, away) - radius**2)[None] / (2 * jnp.where(radius > 0, radius, 1))
+
+        rows = Rows(smooth_excess, -np.inf, 0, (), excess)
+        return SetForm(projection=lambda _: project, rows=rows)
 
 
 class Halfspace(Constraint):
@@ -140,12 +173,25 @@ class Halfspace(Constraint):
     def _form(self, layout: Layout) -> SetForm:
         spread = layout.spread(self.normal, "the normal of Halfspace")
 
-        def project(v: Array) -> Array:
-            normal = jnp.full_like(v, spread)
-            excess = dot(normal, v) - jnp.asarray(self.offset, v.dtype)
-            return v - jnp.where(excess > 0, excess / dot(normal, normal), 0) * normal
+        def height(x: Array) -> Array:
+            return dot(jnp.full_like(x, spread), x)
 
-        return SetForm(projection=lambda _: project)
+        def project(v: Array, squares: Any) -> Array:
+            down = squares * jnp.full_like(v, spread)
+            excess = height(v) - jnp.asarray(self.offset, v.dtype)
+            return v - jnp.where(excess > 0, excess / height(down), 0) * down
+
+        rows = Rows(lambda x: height(x)[None], -np.inf, self.offset, ())
+        return SetForm(projection=lambda _: project, follows_units=True, rows=rows)
+
+
+def _linear_rows(kind: Constraint, matrix: Any, lower: Any, upper: Any, layout: Layout) -> Rows:
+    if matrix.shape[1] != layout.size:
+        raise ValueError(
+            f"the matrix of {type(kind).__name__} has {matrix.shape[1]} columns, which does not "
+            f"fit x with {layout.size} coordinates"
+        )
+    return Rows(lambda x: matmul(jnp.asarray(matrix, x.dtype), x), lower, upper, matrix.shape[:1])
 
 
 class Affine(Constraint):
@@ -178,21 +224,135 @@ class Affine(Constraint):
         )
 
     def _form(self, layout: Layout) -> SetForm:
-        if self.matrix.shape[1] != layout.size:
-            raise ValueError(
-                f"the matrix of Affine has {self.matrix.shape[1]} columns, which does not fit x "
-                f"with {layout.size} coordinates"
-            )
-        return SetForm(projection=self._projection)
+        rows = _linear_rows(self, self.matrix, self.target, self.target, layout)
+        return SetForm(projection=self._projection, rows=rows)
 
-    def _projection(self, dtype: Any) -> VectorMap:
+    def _projection(self, dtype: Any) -> Callable[[Array, Any], Array]:
         matrix, target = jnp.asarray(self.matrix, dtype), jnp.asarray(self.target, dtype)
         # With rows of equal length, the pseudo-inverse cannot take a short one for a redundant one.
         lengths = root(jnp.sum(matrix**2, axis=1))
         matrix, target = ratio(matrix, lengths[:, None]), ratio(target, lengths)
         with jax.default_matmul_precision("highest"):
             inverse = jnp.linalg.pinv(matrix)
-        return lambda v: v - matmul(inverse, matmul(matrix, v) - target)
+        return lambda v, _: v - matmul(inverse, matmul(matrix, v) - target)
+
+
+class _Ranged(Constraint):
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        name = type(self).__name__
+        if lower is None and upper is None:
+            raise ValueError(f"{name} needs lower=, upper= or both; equal ones make an equality")
+        self.lower = as_vector(filled(lower, -np.inf), f"the lower bound of {name}")
+        self.upper = as_vector(filled(upper, np.inf), f"the upper bound of {name}")
+
+    def _requirements(self) -> checks.Requirements:
+        try:
+            bounds = namespace(self).broadcast_arrays(self.lower, self.upper)
+        except ValueError:
+            raise ValueError(
+                f"the bounds of {type(self).__name__} have shapes {self.lower.shape} and "
+                f"{self.upper.shape}, which do not fit each other"
+            ) from None
+        yield from _ordered(self, *bounds)
+
+    def _flat_bounds(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        name = type(self).__name__
+        return (
+            flat_like(self.lower, shape, f"the lower bound of {name}"),
+            flat_like(self.upper, shape, f"the upper bound of {name}"),
+        )
+
+
+class Linear(_Ranged):
+    """lower ≤ matrix @ x ≤ upper, with x flattened.
+
+    Each bound is a scalar or has one entry per row, and may be infinite or None. Equal bounds make
+    an equality.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> budget = mojax.constraints.Linear([[1, 1]], upper=1)
+    >>> problem = mojax.Problem(lambda x: jnp.sum((x - 2) ** 2), constraint=budget)
+    >>> solution = mojax.solve(problem, jnp.zeros(2))
+    >>> [round(float(v), 4) for v in (*solution.x, *solution.multipliers[0])]
+    [0.5, 0.5, -3.0]
+    """
+
+    matrix: Any
+
+    def __init__(self, matrix: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(lower, upper)
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        self.matrix = namespace(matrix).atleast_2d(as_vector(matrix, "the matrix of Linear"))
+        if self.matrix.ndim != 2:
+            raise ValueError(f"Linear needs a matrix, got shape {self.matrix.shape}")
+        self._flat_bounds(self.matrix.shape[:1])
+
+    def _requirements(self) -> checks.Requirements:
+        yield from super()._requirements()
+        yield from checks.finite(self.matrix, "the matrix of Linear")
+
+    def _form(self, layout: Layout) -> SetForm:
+        bounds = self._flat_bounds(self.matrix.shape[:1])
+        return SetForm(rows=_linear_rows(self, self.matrix, *bounds, layout))
+
+
+class Nonlinear(_Ranged):
+    """lower ≤ fun(x, *args) ≤ upper, for a smooth JAX function that returns an array of any shape.
+
+    Each bound is a scalar or fits that shape, and may be infinite or None. Equal bounds make an
+    equality. The set need not be convex, but then a solution may be only local.
+    """
+
+    functions: Any
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        args: tuple[Any, ...] = (),
+    ) -> None:
+        self.functions = pack_functions({"fun": fun}, args)
+        super().__init__(lower, upper)
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> "Nonlinear":
+        return self._with_array_function(layout, dtype)
+
+    def _form(self, layout: Layout) -> SetForm:
+        (fun,) = self.functions
+        shape = fun.outputs[0].shape
+        return SetForm(rows=Rows(lambda x: fun.one(x).ravel(), *self._flat_bounds(shape), shape))
+
+
+class Limits(Constraint):
+    """The worst acceptable value of each objective, penalties included, or None for no limit.
+
+    That is the most for an objective that is minimised, and the least for one that is maximised.
+    """
+
+    worst: Any
+    given: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(self, worst: Sequence[Any]) -> None:
+        self.worst = as_vector(filled(worst, 0), "Limits")
+        if self.worst.ndim != 1:
+            raise ValueError("Limits needs a list with one number or None for each objective")
+        self.given = tuple(limit is not None for limit in worst)
+
+    def _requirements(self) -> checks.Requirements:
+        yield self.worst == self.worst, "Limits holds NaN; write None where there is no limit"
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> "Limits":
+        if len(self.given) != m:
+            raise ValueError(f"got {len(self.given)} limits for {m} objectives; give one for each")
+        return self
+
+    def _form(self, layout: Layout) -> SetForm:
+        return SetForm(limits=namespace(self).where(np.array(self.given), self.worst, np.nan))
 
 
 class Custom(Constraint):
@@ -216,4 +376,4 @@ class Custom(Constraint):
         )
 
     def _form(self, layout: Layout) -> SetForm:
-        return SetForm(projection=lambda _: self.functions[0].one)
+        return SetForm(projection=lambda _: lambda v, _: self.functions[0].one(v))

@@ -5,7 +5,7 @@ pytree of those shaped like x, such as `{"weights": True, "bias": False}`.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -15,15 +15,34 @@ from jax import Array
 
 from mojax._base import checks
 from mojax._base.numerics import ratio, root
-from mojax._base.trees import Layout, PyTree, as_parameter, as_vector, namespace
-from mojax._forms.forms import Block, Coordinatewise, PenaltyForm
+from mojax._base.trees import (
+    Layout,
+    PyTree,
+    as_parameter,
+    as_scalar,
+    as_vector,
+    flat_like,
+    namespace,
+)
+from mojax._forms.forms import Block, Coordinatewise, Kinked, PenaltyForm
 from mojax._forms.kind import PenaltyKind
 from mojax._forms.selection import Part, as_structure, selected
 from mojax._forms.spectral import nuclear_norm, shrink_singular_values
 from mojax._tracing.packing import Constant, pack_functions
 from mojax._tracing.traced import trace_user
 
-__all__ = ["L1", "Custom", "CustomSum", "GroupL2", "NuclearNorm", "Penalty", "SquaredL2"]
+__all__ = [
+    "L1",
+    "Abs",
+    "Custom",
+    "CustomSum",
+    "GroupL2",
+    "Hinge",
+    "Largest",
+    "NuclearNorm",
+    "Penalty",
+    "SquaredL2",
+]
 
 
 class Penalty(PenaltyKind):
@@ -166,6 +185,80 @@ class NuclearNorm(Penalty):
             return matrices.ravel(shrunk, v.dtype)
 
         return Block(part, self.weight, value, prox, jax.tree.structure(self)).form()
+
+
+class _OfFunction(Penalty):
+    functions: Any
+    weight: Any
+
+    def __init__(self, fun: Callable[..., Any], weight: Any, args: tuple[Any, ...]) -> None:
+        self.functions = pack_functions({"fun": fun}, args)
+        self.weight = as_vector(weight, "weight")
+
+    def _traced(self, layout: Layout, m: int, dtype: Any) -> Self:
+        return self._with_array_function(layout, dtype)
+
+    def _kinked(self, lean: int = 0, rank: int | None = None) -> PenaltyForm:
+        (fun,), name = self.functions, type(self).__name__
+        shape, size = fun.outputs[0].shape, fun.outputs[0].size
+        if rank is not None and rank > size:
+            raise ValueError(f"{name} has k = {rank}, but its fun returns only {size} values")
+        weight = flat_like(self.weight, shape, f"the weight of {name}")
+        return Kinked(lambda x: fun.one(x).ravel(), size, weight, lean, rank).form()
+
+
+class Abs(_OfFunction):
+    """Σ weight·|fun(x, *args)|, for a smooth `fun`. `weight` is a scalar or fits its result.
+
+    `Abs(jnp.diff)` is the total variation, and `Abs(lambda w: X @ w - y)` the absolute loss.
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], weight: Any = 1, *, args: tuple[Any, ...] = ()
+    ) -> None:
+        super().__init__(fun, weight, args)
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        return self._kinked(lean=-1)
+
+
+class Hinge(_OfFunction):
+    """Σ weight·max(0, fun(x, *args)), for a smooth `fun`. `weight` is as for `Abs`.
+
+    `Hinge(lambda w: 1 - y * (X @ w))` is the loss of a support vector machine.
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], weight: Any = 1, *, args: tuple[Any, ...] = ()
+    ) -> None:
+        super().__init__(fun, weight, args)
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        return self._kinked()
+
+
+class Largest(_OfFunction):
+    """weight·(the mean of the k largest entries of fun(x, *args)), for a smooth `fun`.
+
+    With k = 1 it is the worst case. `Largest(lambda w: -returns @ w, k=50)` over 1,000 scenarios is
+    the conditional value at risk at 95%.
+
+    >>> import jax.numpy as jnp, mojax
+    >>> worst_two = mojax.penalties.Largest(lambda x: x, k=2)
+    >>> mojax.Problem(lambda x: 0.0, worst_two)(jnp.array([1.0, 5.0, 3.0])).tolist()
+    [4.0]
+    """
+
+    k: int = eqx.field(static=True)
+
+    def __init__(
+        self, fun: Callable[..., Any], k: int = 1, weight: Any = 1, *, args: tuple[Any, ...] = ()
+    ) -> None:
+        super().__init__(fun, as_scalar(weight, "the weight of Largest"), args)
+        self.k = checks.count(k, "the k of Largest")
+
+    def _form(self, layout: Layout) -> PenaltyForm:
+        return self._kinked(rank=self.k)
 
 
 class Custom(Penalty):

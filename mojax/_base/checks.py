@@ -55,3 +55,14 @@ def count(value: Any, what: str) -> int:
     if value < 1:
         raise ValueError(f"{what} must be at least 1, got {value}")
     return int(float(value))
+
+
+def flags(value: Any, what: str) -> bool | tuple[bool, ...]:
+    """One boolean, or one for each objective. Signs or indices would be read wrongly as such."""
+    array = np.asarray(None if is_traced(value) else value)
+    if array.dtype != bool or array.ndim > 1:
+        raise TypeError(
+            f"{what} must be True, False, or a list with one of those for each objective, "
+            f"got {value!r}"
+        )
+    return tuple(array.tolist()) if array.ndim else bool(array)

@@ -58,7 +58,10 @@ _MESSAGES = {
         "A traced number is invalid: a negative weight, an empty constraint, a tol or direction "
         "that is not positive, or a NaN. Pass the same values outside jit to learn which."
     ),
-    Status.INFEASIBLE: "The point violates the constraint, so its merit is infinite.",
+    Status.INFEASIBLE: (
+        "No feasible point was found, or merit was given an infeasible one. Loosen the constraints; "
+        "if they are not convex, another start may help."
+    ),
 }
 
 

@@ -84,6 +84,27 @@ def as_scalar(value: Any, what: str) -> Array:
     return value
 
 
+def filled(values: Any, default: float) -> Any:
+    """A number or nested lists of numbers, with `default` in place of each None."""
+    if isinstance(values, list | tuple):
+        return [filled(value, default) for value in values]
+    return default if values is None else values
+
+
+def flat_like(value: Any, shape: tuple[int, ...], what: str) -> Any:
+    """A scalar as it is; anything else as one number for each entry of an array of this shape."""
+    if value.size == 1:
+        return value.reshape(())
+    if value.shape == (math.prod(shape),):
+        return value
+    try:
+        return namespace(value).broadcast_to(value, shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{what} has shape {value.shape}, which does not fit values of shape {shape}"
+        ) from None
+
+
 def batch_of_one(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 

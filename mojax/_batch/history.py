@@ -9,7 +9,6 @@ from jax import Array
 
 from mojax._base import checks
 from mojax._base.trees import PyTree
-from mojax._engines.engine import Lane
 
 # A history is allocated whole before the run; beyond this it is refused.
 _MAX_BYTES = 2 * 2**30
@@ -39,10 +38,9 @@ class History(NamedTuple):
     x: PyTree = None
 
 
-def begin(record: Record, max_iter: int, states: Lane) -> History:
+def begin(record: Record, max_iter: int, entry: History) -> History:
     """An empty history with the starts in row 0."""
-    count, rows = len(states.nit), -(-max_iter // record.stride) + 1
-    entry = _entry(record, states)
+    count, rows = len(entry.nit), -(-max_iter // record.stride) + 1
     size = rows * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(entry))
     if size > _MAX_BYTES:
         raise ValueError(
@@ -59,13 +57,7 @@ def begin(record: Record, max_iter: int, states: Lane) -> History:
     return jax.tree.map(allocate, entry)
 
 
-def write(history: History, record: Record, lanes: Array, states: Lane, first: Array) -> History:
+def write(history: History, record: Record, lanes: Array, entry: History, first: Array) -> History:
     """Each row is overwritten until its own iteration, so the last one ends on the last iterate."""
-    row = (states.nit - first + record.stride - 1) // record.stride
-    return jax.tree.map(
-        lambda rows, new: rows.at[lanes, row].set(new, mode="drop"), history, _entry(record, states)
-    )
-
-
-def _entry(record: Record, states: Lane) -> History:
-    return History(states.nit, states.fun, states.residual, states.x if record.x else None)
+    row = (entry.nit - first + record.stride - 1) // record.stride
+    return jax.tree.map(lambda rows, new: rows.at[lanes, row].set(new, mode="drop"), history, entry)

@@ -31,7 +31,9 @@ class Plan(NamedTuple):
 
     def width(self, model: Model, count: int) -> int:
         """How many of `count` lanes run at a time."""
-        return min(count, self.chunk_size or default_width(count, model.n, model.m))
+        return min(
+            count, self.chunk_size or default_width(count, self.engine.footprint(model), model.m)
+        )
 
 
 def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyTree:
@@ -77,6 +79,12 @@ def run(
         state = plan.engine.turn(model, tol, state)
         return limited(state, first, plan.max_iter)
 
+    def entry(lanes: Lane) -> History:
+        fun = map_lanes(lambda lane: plan.engine.present(model, lane).fun, lanes, width)
+        return History(
+            lanes.nit, fun, lanes.residual, lanes.x if plan.record and plan.record.x else None
+        )
+
     def spin(pool: _Pool, lanes: Lane, first: Array, most_idle: Array | int) -> _Spin:
         def go_on(now: _Spin) -> Array:
             enough = jnp.sum(~is_running(now.lanes), dtype=jnp.int32) <= most_idle
@@ -85,7 +93,7 @@ def run(
         def advance(now: _Spin) -> _Spin:
             lanes, history = jax.vmap(turn)(now.lanes, first), now.history
             if plan.record is not None and history is not None:
-                history = histories.write(history, plan.record, pool.slots, lanes, first)
+                history = histories.write(history, plan.record, pool.slots, entry(lanes), first)
             return _Spin(lanes, history, now.turns + 1)
 
         return jax.lax.while_loop(go_on, advance, _Spin(lanes, pool.history, jnp.int32(0)))
@@ -111,7 +119,7 @@ def run(
             allowance = progress.report(bar, jnp.sum(is_running(before) & ~is_running(after)))
         return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
 
-    history = histories.begin(plan.record, plan.max_iter, states) if plan.record else None
+    history = histories.begin(plan.record, plan.max_iter, entry(states)) if plan.record else None
     pool = _Pool(
         states, history, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), jnp.int32(1)
     )

@@ -1,6 +1,7 @@
 """The derivative of each kind of solve, from what its engine offers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from mojax._base.status import Status
 from mojax._base.trees import PyTree, lane_count
 from mojax._batch.loop import Plan, map_lanes
 from mojax._derivatives.attach import attach
-from mojax._engines.engine import Answer, Goal, Lane, answer_at, is_stationary
+from mojax._engines.engine import Answer, Goal, Lane, is_stationary
+from mojax._model import multipliers
+from mojax._model.bending import has_forward_mode
 from mojax._model.model import Model
 
 # After these a descent still has a derivative: that of the steps it took.
@@ -26,8 +29,8 @@ def of_descent(
     shared: tuple[Model, Array],
     origins: PyTree,
     final: Lane,
-) -> Lane:
-    """`final`, with its derivative in the model and in what `begin` made each lane from."""
+) -> tuple[Lane, Answer]:
+    """`final` and its answers, with derivatives in the model and in what `begin` made lanes from."""
     engine = plan.engine
 
     def again(shared: tuple[Model, Array], lane: tuple[PyTree, Lane]) -> dict[str, Any]:
@@ -41,7 +44,10 @@ def of_descent(
     orderly = jnp.isin(final.status, jnp.array(_ORDERLY, jnp.int32))
     width = plan.width(shared[0], lane_count(origins))
     moving = attach(again, shared, (origins, final), engine.moving_part(final), orderly, width)
-    return engine.with_moving_part(final, moving)
+    final = engine.with_moving_part(final, moving)
+    if final.goal.reference is None:
+        return final, jax.vmap(partial(engine.present, shared[0]))(final)
+    return final, of_goals(plan, shared[0], final.goal, jax.lax.stop_gradient(final))
 
 
 def of_goals(
@@ -49,22 +55,33 @@ def of_goals(
 ) -> Answer:
     """The answers in the user's objectives, with their derivatives in the model and the goals."""
     width, frozen = plan.width(model, len(final.x)), jax.lax.stop_gradient(model)
-    answers = Answer(final.x, final.fun, final.weights)
-    if goals.blend is not None:
-        lanes = (final.goal, final.x, final.weights)
-        answers = map_lanes(lambda lane: answer_at(frozen, *lane), lanes, width)
+    answers = map_lanes(partial(plan.engine.present, frozen), final, width)
 
     def again(model: Model, lane: tuple[Goal, Lane]) -> Answer:
         _require_forward_mode(model)
         return plan.engine.answer(model, *lane, accuracy)
 
-    return attach(again, model, (goals, final), answers, is_stationary(final.status), width)
+    return attach(
+        again, model, (goals, final), answers, plan.engine.has_derivative(final.status), width
+    )
+
+
+def of_multipliers(plan: Plan, model: Model, answers: Answer, status: Array) -> Array:
+    """The multipliers of answers whose engine leaves them to be inferred."""
+    width, lanes = plan.width(model, len(status)), (answers.x, answers.weights)
+
+    def infer(model: Model, lane: tuple[Array, Array]) -> Array:
+        return multipliers.inferred(model, *lane)
+
+    frozen, frozen_lanes = jax.lax.stop_gradient((model, lanes))
+    values = map_lanes(partial(infer, frozen), frozen_lanes, width)
+    return attach(infer, model, lanes, values, is_stationary(status), width)
 
 
 def _require_forward_mode(model: Model) -> None:
-    if model.uses("custom_vjp_call"):
+    if not has_forward_mode(model):
         raise TypeError(
-            "the derivative of a solve needs forward-mode derivatives of f, but f calls a "
+            "the derivative of a solve needs forward-mode derivatives, but a function calls a "
             "jax.custom_vjp, such as odeint, which has only reverse mode. Give that function a "
             "jax.custom_jvp, or use diffrax with adjoint=diffrax.DirectAdjoint()"
         )

@@ -9,11 +9,20 @@ from jax import Array
 
 from mojax._base.numerics import normalise
 from mojax._base.status import Status
+from mojax._model.build import Needs
 from mojax._model.model import Model
 
-# The state of one start: a named tuple of arrays, of the engine's own design. All have `x`, `fun`,
-# `weights`, `residual`, `nit`, `status` and `goal`, which mean what they do in a `Solution`.
+# The state of one start: a named tuple of arrays, of the engine's own design. All have `x`,
+# `residual`, `nit`, `status` and `goal`, which mean what they do in a `Solution`.
 Lane: TypeAlias = Any
+
+
+class Hint(NamedTuple):
+    """What a front knows of a lane. An engine may ignore any of it."""
+
+    size: Array  # the range of the goal's value over the front, or 0 if that is not known yet
+    near: Array  # whether the start is close to the answer
+    last_blend: Array | None = None  # to finish with, by a step that leaves ties as they are
 
 
 class Goal(NamedTuple):
@@ -22,20 +31,39 @@ class Goal(NamedTuple):
     reference: Array | None = None  # minimise max_i (F_i − reference_i) / direction_i
     direction: Array | None = None
     blend: Array | None = None  # see `Model`
+    hint: Hint | None = None
 
 
 class Answer(NamedTuple):
-    """The differentiable part of a solution, in the user's objectives."""
+    """The differentiable part of a solution, in the user's objectives, all minimised."""
 
     x: Array
     fun: Array
     weights: Array
+    multipliers: Array | None = None  # as in `Feasible`; None if they follow from x and the weights
 
 
 class Engine(abc.ABC):
     """A method as the loop sees it. It is compiled in, so it must be hashable."""
 
     moving: ClassVar[tuple[str, ...]]  # the fields of a lane that have a derivative
+
+    @property
+    @abc.abstractmethod
+    def needs(self) -> Needs:
+        """How it wants the model."""
+
+    @abc.abstractmethod
+    def footprint(self, model: Model) -> int:
+        """The memory that a running lane takes, in coordinates of a first-order method."""
+
+    @abc.abstractmethod
+    def tie_breaking_shares(self, eps: float) -> tuple[float, ...]:
+        """The falling shares of the other objectives that lead it to the end of a front."""
+
+    def tie_breaking_tol(self, tol: Array) -> Array:
+        """The tolerance at which those shares show."""
+        return tol
 
     @abc.abstractmethod
     def start(self, model: Model, x0: Array, goal: Goal) -> Lane:
@@ -54,11 +82,27 @@ class Engine(abc.ABC):
         """`final` again, with its moving fields as functions of the model and of `begun`."""
 
     @abc.abstractmethod
+    def present(self, model: Model, lane: Lane) -> Answer:
+        """Where the lane stands."""
+
+    @abc.abstractmethod
     def answer(self, model: Model, goal: Goal, final: Lane, accuracy: float) -> Answer:
         """The result of a solve toward a reference, as a function of the model and the goal.
 
         `accuracy` is the relative residual that an iterative linear solve should aim for.
         """
+
+    @abc.abstractmethod
+    def has_derivative(self, status: Array) -> Array:
+        """Whether the equations behind `answer` hold for a lane that ended like this."""
+
+    @abc.abstractmethod
+    def variation(self, lane: Lane) -> Array:
+        """Roughly how much the goal's first row changes over a step as long as x."""
+
+    @abc.abstractmethod
+    def is_outside(self, model: Model, x: Array, share: float) -> Array:
+        """Whether x is farther from the constraints than this share of its size, or of 1."""
 
     def moving_part(self, lane: Lane) -> dict[str, Any]:
         return {name: getattr(lane, name) for name in self.moving}
@@ -87,7 +131,7 @@ def limited(lane: Lane, first: Array, max_iter: int) -> Lane:
 
 
 def is_stationary(status: Array) -> Array:
-    """Whether a solve got as far as it could, so that the equation behind its derivative holds."""
+    """Whether a solve got as far as it could, so that its point is of use."""
     return (status == Status.SUCCESS.value) | (status == Status.PRECISION.value)
 
 

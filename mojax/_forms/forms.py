@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import top_k
 
 from mojax._forms.selection import Part
 
@@ -43,20 +44,66 @@ class Block(NamedTuple):
         return PenaltyForm(value, block=self)
 
 
+class Kinked(NamedTuple):
+    """Σ_j weight_j·max(h_j, lean·h_j) for smooth h = values(x), which has no prox.
+
+    With a `rank` k it is weight·(the mean of the k largest h_j) instead.
+    """
+
+    values: VectorMap
+    size: int
+    weight: Any  # a scalar, or one for each value
+    lean: int = 0  # the slope below the kink: −1 gives |h|, and 0 gives max(0, h)
+    rank: int | None = None
+
+    def form(self) -> "PenaltyForm":
+        def value(z: Array) -> Array:
+            h, weight = self.values(z), jnp.asarray(self.weight, z.dtype)
+            if self.rank is None:
+                return jnp.sum(weight * jnp.where(h > 0, h, self.lean * h))
+            return weight * jnp.mean(h if self.rank == self.size else top_k(h, self.rank)[0])
+
+        return PenaltyForm(value, kinked=self)
+
+
 class PenaltyForm(NamedTuple):
-    """A penalty's value, and the one structure from which its prox follows."""
+    """A penalty's value, and the one structure from which its prox or its rows follow."""
 
     value: VectorMap  # a scalar; with `whole_prox`, one for each objective
     absolute: Coordinatewise | None = None
     squared: Coordinatewise | None = None
     block: Block | None = None
     whole_prox: Callable[[Array, Array], Array] | None = None  # (v, weights), for all of g
+    kinked: Kinked | None = None
+
+
+class Rows(NamedTuple):
+    """lower ≤ values(x) ≤ upper, for smooth values. Equal bounds make an equality."""
+
+    values: VectorMap
+    lower: Any  # a scalar, or flat
+    upper: Any
+    shape: tuple[int, ...]  # in which the user thinks of them
+    excess: VectorMap | None = None  # how far x is outside, if the values are not in those units
 
 
 class SetForm(NamedTuple):
-    """A constraint, as bounds with or without a total, or as a projection."""
+    """A constraint, in each of the ways that it can be put."""
 
     bounds: tuple[Any, Any] | None = None  # scalars, or n entries each
-    total: Any = None  # of all coordinates
-    # From the dtype to the projection, so that its set-up stays outside the solver's loop.
-    projection: Callable[[Any], VectorMap] | None = None
+    total: Any = None  # of all coordinates; with the bounds, it gives a projection
+    # From the dtype to the projection, so that its set-up stays outside the solver's loop. That
+    # takes v and the squared unit of each coordinate, which it may ignore unless `follows_units`.
+    projection: Callable[[Any], Callable[[Array, Any], Array]] | None = None
+    follows_units: bool = False
+    rows: Rows | None = None  # which hold together with the bounds
+    limits: Any = None  # the worst acceptable value of each objective, or NaN
+
+    @property
+    def has_projection(self) -> bool:
+        return self.projection is not None or self.bounds is not None
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether it can be put without a projection."""
+        return not (self.bounds is None and self.rows is None and self.limits is None)

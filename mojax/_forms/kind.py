@@ -5,11 +5,13 @@ from collections.abc import Hashable
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
 
 from mojax._base import checks
-from mojax._base.trees import Layout
+from mojax._base.trees import Layout, as_arrays
 from mojax._forms.forms import PenaltyForm, SetForm
-from mojax._tracing.traced import Traced
+from mojax._tracing.traced import Traced, trace_user
 
 
 class Kind(eqx.Module):
@@ -40,6 +42,21 @@ class Kind(eqx.Module):
         traced = copy.copy(self)
         object.__setattr__(traced, "functions", functions)
         return traced
+
+    def _with_array_function(self, layout: Layout, dtype: Any) -> Self:
+        """`_traced`, for a kind whose one function is `fun(x, *args)` and returns an array."""
+        what = f"the fun of {type(self).__name__}"
+
+        def values(given: Any, flat: Array) -> Array:
+            function, args = given
+            result = as_arrays(function(layout.unravel(flat), *args), f"the result of {what}")
+            try:
+                return jnp.asarray(result, dtype)
+            except (TypeError, ValueError):
+                raise TypeError(f"{what} must return one array, got {result!r}") from None
+
+        packed = self.functions  # type: ignore[attr-defined]
+        return self._with_functions(trace_user(values, what, packed, layout.kind(dtype)))
 
 
 class PenaltyKind(Kind):

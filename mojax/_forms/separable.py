@@ -1,6 +1,6 @@
 """The prox of any mix of L1 and SquaredL2 terms within bounds, one coordinate at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,20 @@ class Piece(NamedTuple):
     shift: Array
 
 
+def one_sided_slopes(
+    absolute: list[Piece], squared: list[Piece], x: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The slope of Σ_i w_i·g_i in each coordinate, just below x and just above."""
+    below = above = jnp.zeros_like(x)
+    for owners, weight, shift in squared:
+        below = above = above + 2 * dot(owners, weights) * weight * (x - shift)
+    for owners, weight, shift in absolute:
+        strength = dot(owners, weights) * weight
+        below += jnp.where(x > shift, strength, -strength)
+        above += jnp.where(x < shift, -strength, strength)
+    return below, above
+
+
 class Separable:
     """Σ_i w_i·g_i for coordinatewise g_i, with what does not depend on w worked out once."""
 
@@ -26,21 +40,24 @@ class Separable:
         none = jnp.zeros(0)
         self.kinks, self.slopes = _kinks_and_slopes(absolute) if absolute else (none, none)
 
-    def stiffness(self, weights: Array) -> Array:
+    def stiffness(self, weights: Array, squares: Any = 1) -> Array:
         """The curvature of the prox's objective: 1, plus that of the squared terms."""
         total = jnp.ones((), weights.dtype)
         for piece in self.squared:
-            total += 2 * dot(piece.owners, weights) * piece.weight
+            total += 2 * dot(piece.owners, weights) * piece.weight * squares
         return total
 
-    def prox(self, v: Array, weights: Array) -> tuple[Array, Array]:
-        """The prox z, and dz/dv, which is 0 where z rests on a kink or a bound."""
-        stiffness = self.stiffness(weights)
+    def prox(self, v: Array, weights: Array, squares: Any = 1) -> tuple[Array, Array]:
+        """The prox z, and dz/dv, which is 0 where z rests on a kink or a bound.
+
+        Distances from v are measured in units whose `squares` are given.
+        """
+        stiffness = self.stiffness(weights, squares)
         for piece in self.squared:
-            v += 2 * dot(piece.owners, weights) * piece.weight * piece.shift
+            v += 2 * dot(piece.owners, weights) * piece.weight * squares * piece.shift
 
         def stationary(interval: int) -> Array:
-            slope = dot(self.slopes[interval], weights) if self.absolute else 0
+            slope = dot(self.slopes[interval], weights) * squares if self.absolute else 0
             return (v - slope) / stiffness if self.squared else v - slope
 
         # Walk down from the interval above the last kink. `where` keeps the derivative of the

@@ -1,6 +1,6 @@
 """A coordinatewise prox under one more condition, Σ z = total."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,9 @@ class _Search(NamedTuple):
 
 
 def prox_on_simplex(
-    separable: Separable, total: Array, v: Array, weights: Array, near: Array
+    separable: Separable, total: Array, v: Array, weights: Array, near: Array, squares: Any = 1
 ) -> Array:
-    """Find the threshold τ with Σ prox(v − τ) = total, from the guess that the result is `near`.
+    """Find the threshold τ with Σ prox(v − τ·squares) = total, from a guess `near` of the result.
 
     The sum is piecewise linear and falls with τ, so Newton's method inside a bracket ends exactly.
     It needs no sort, which is slow on CPUs.
@@ -37,13 +37,17 @@ def prox_on_simplex(
     slack = _SUM_SLACK * epsilon(v)
     rounding = slack * jnp.sum(jnp.abs(near))
 
+    def shifted(threshold: Array) -> tuple[Array, Array]:
+        z, rate = separable.prox(v - threshold * squares, weights, squares)
+        return z, rate * squares
+
     def refine(search: _Search) -> _Search:
         threshold = search.threshold
-        z, rate = jax.lax.stop_gradient(separable.prox(v - threshold, weights))
+        z, rate = jax.lax.stop_gradient(shifted(threshold))
         excess, slope = jnp.sum(z) - jax.lax.stop_gradient(total), jnp.sum(rate)
         low = jnp.where(excess > 0, threshold, search.low)
         high = jnp.where(excess > 0, search.high, threshold)
-        stride = 2 * search.stride + jnp.abs(excess)
+        stride = 2 * search.stride + jnp.abs(excess) / jnp.max(jnp.asarray(squares, v.dtype))
         newton = threshold + excess / slope
         fallback = jnp.where(
             jnp.isfinite(high - low), (low + high) / 2, threshold + jnp.sign(excess) * stride
@@ -56,12 +60,14 @@ def prox_on_simplex(
         return _Search(threshold, low, high, stride, search.steps + 1, done)
 
     inside = (near > lower) & (near < upper)
-    guess = ratio(jnp.sum(jnp.where(inside, v - near, 0)), jnp.sum(inside, dtype=v.dtype))
+    guess = ratio(
+        jnp.sum(jnp.where(inside, v - near, 0)), jnp.sum(inside.astype(v.dtype) * squares)
+    )
     inf = jnp.full_like(guess, jnp.inf)
     search = _Search(guess, -inf, inf, jnp.abs(guess), jnp.int32(0), jnp.asarray(False))
     search = jax.lax.while_loop(lambda s: ~s.done, refine, jax.lax.stop_gradient(search))
 
     # One more Newton step, this time differentiable. It is exact on the piece just found, so it
     # gives the right derivatives of every order.
-    z, rate = separable.prox(v - jax.lax.stop_gradient(search.threshold), weights)
+    z, rate = shifted(jax.lax.stop_gradient(search.threshold))
     return clip(z - rate * ratio(jnp.sum(z) - total, jnp.sum(rate)), lower, upper)

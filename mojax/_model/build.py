@@ -1,16 +1,28 @@
 """From a staged problem to its `Model`."""
 
-import itertools
+import enum
 from functools import partial
 
 import jax
+import numpy as np
 
 from mojax._base import checks
 from mojax._model import rules
-from mojax._model.compose import projection_of, prox_of
-from mojax._model.model import Model
+from mojax._model.compose import pieces, projection_of, prox_of, tied_coordinates
+from mojax._model.feasible import feasible_of
+from mojax._model.kinks import kinks_of
+from mojax._model.model import Model, Traits
 from mojax._statement.staged import Staged, penalty_values
+from mojax._tracing.packing import Constant
 from mojax._tracing.traced import trace
+
+
+class Needs(enum.Enum):
+    """How an engine wants the penalties and the constraints."""
+
+    PROX = enum.auto()
+    PROX_IN_ANY_UNITS = enum.auto()
+    ROWS = enum.auto()
 
 
 def check(staged: Staged) -> None:
@@ -18,22 +30,42 @@ def check(staged: Staged) -> None:
     checks.enforce(rules.requirements(staged.terms(), staged.regions(), staged.layout.size))
 
 
-def build(staged: Staged) -> Model:
-    """Inside `jit`: put the penalties and the constraint together, and trace them once."""
+def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
+    """Inside `jit`: put the penalties and the constraints together, and trace them once."""
     staged = staged.hoisted()
     terms, regions, m, dtype = staged.terms(), staged.regions(), staged.m, staged.dtype
     point, weights = staged.layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)
-    region = regions[0].form if regions else None
-    project = projection_of(region, dtype)
-    together = rules.requirements(terms, regions, staged.layout.size)
+    requirements, tied = list(staged.requirements()), []
+    prox = projection = None
+    if needs is not Needs.ROWS and (terms or regions):
+        requirements += rules.requirements(terms, regions, point.size)
+        region = regions[0].form if regions else None
+        project, units = projection_of(region, dtype), [point] * (needs is not Needs.PROX)
+        prox = trace(prox_of(terms, region, project, dtype), point, weights, point, *units)
+        projection = trace(lambda v: project(v, 1), point) if regions else None
+        tied = tied_coordinates(terms, region, point.size)
     return Model(
         staged.smooth,
         trace(partial(penalty_values, terms, m), point) if terms else None,
-        trace(prox_of(terms, region, project, dtype), point, weights, point)
-        if terms or regions
-        else None,
-        trace(project, point) if regions else None,
-        checks.all_hold(itertools.chain(staged.requirements(), together)),
-        staged.layout.size,
-        staged.has_user_prox,
+        prox,
+        projection,
+        pieces(terms, dtype),
+        feasible_of(staged),
+        kinks_of(staged) if needs is Needs.ROWS else None,
+        checks.all_hold(requirements),
+        _traits(staged, needs, tied),
+    )
+
+
+def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:
+    functions = staged.functions()
+    differentiated = functions if needs is Needs.ROWS else functions[:1]
+    names = {each.name for function in differentiated for each in function.program.operations()}
+    return Traits(
+        n=staged.layout.size,
+        maximize=staged.maximize,
+        has_user_prox=len(functions) > 1,
+        tied=Constant(tied),
+        operations=frozenset(names),
+        data=max((np.size(leaf) for leaf in jax.tree.leaves(functions)), default=0),
     )

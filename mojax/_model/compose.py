@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from mojax._base.numerics import dot
-from mojax._forms.forms import Block, Coordinatewise, SetForm, VectorMap
+from mojax._forms.forms import Block, Coordinatewise, SetForm
 from mojax._forms.separable import Piece, Separable, clip
 from mojax._forms.simplex import prox_on_simplex
 from mojax._statement.staged import Term
+
+Projection = Callable[[Array, Any], Array]  # of v, given the squared units of its coordinates
 
 
 def _bounds(region: SetForm | None, dtype: Any) -> tuple[Array, Array] | None:
@@ -20,17 +22,17 @@ def _bounds(region: SetForm | None, dtype: Any) -> tuple[Array, Array] | None:
     return jnp.asarray(region.bounds[0], dtype), jnp.asarray(region.bounds[1], dtype)
 
 
-def projection_of(region: SetForm | None, dtype: Any) -> VectorMap:
+def projection_of(region: SetForm | None, dtype: Any) -> Projection:
     if region is None:
-        return lambda v: v
+        return lambda v, _: v
     if region.projection is not None:
         return region.projection(dtype)
     bounds = _bounds(region, dtype)
     assert bounds is not None
     if region.total is None:
-        return lambda v: clip(v, *bounds)
+        return lambda v, _: clip(v, *bounds)
     total, no_weights = jnp.asarray(region.total, dtype), jnp.zeros(0, dtype)
-    return lambda v: prox_on_simplex(Separable([], [], bounds), total, v, no_weights, v)
+    return lambda v, _: prox_on_simplex(Separable([], [], bounds), total, v, no_weights, v)
 
 
 def pieces(terms: Sequence[Term], dtype: Any) -> tuple[list[Piece], list[Piece]]:
@@ -59,22 +61,35 @@ def _families(terms: Sequence[Term], dtype: Any) -> list[tuple[Block, Array]]:
 
 
 def prox_of(
-    terms: Sequence[Term], region: SetForm | None, project: VectorMap, dtype: Any
-) -> Callable[[Array, Array, Array], Array]:
-    """The prox as a function of v, the weights w, and a guess of the result."""
-    if terms and (supplied := terms[0].form.whole_prox) is not None:
-        return lambda v, weights, near: supplied(v, weights)
+    terms: Sequence[Term], region: SetForm | None, project: Projection, dtype: Any
+) -> Callable[..., Array]:
+    """The prox of v for the weights w, from a guess of the result, in units with these squares.
+
+    The units must be the same within each of `tied_coordinates`.
+    """
+    supplied = terms[0].form.whole_prox if terms else None
     bounds, families = _bounds(region, dtype), _families(terms, dtype)
     separable = Separable(*pieces(terms, dtype), bounds)
 
-    def prox(v: Array, weights: Array, near: Array) -> Array:
+    def prox(v: Array, weights: Array, near: Array, squares: Any = 1) -> Array:
+        if supplied is not None:
+            return supplied(v, weights * jnp.full_like(v, squares)[0])
         if region is not None and region.total is not None:
-            return prox_on_simplex(separable, jnp.asarray(region.total, dtype), v, weights, near)
-        z, _ = separable.prox(v, weights)
-        stiffness = jnp.broadcast_to(separable.stiffness(weights), v.shape)
+            total = jnp.asarray(region.total, dtype)
+            return prox_on_simplex(separable, total, v, weights, near, squares)
+        z, _ = separable.prox(v, weights, squares)
+        step = jnp.broadcast_to(squares / separable.stiffness(weights, squares), v.shape)
         for block, table in families:
-            strength = dot(table, weights) / stiffness[np.argmax(block.part.mask)]
+            strength = dot(table, weights) * step[np.argmax(block.part.mask)]
             z = block.part.put(z, block.prox(block.part.get(z), strength))
-        return z if bounds else project(z)
+        return z if bounds else project(z, step)
 
     return prox
+
+
+def tied_coordinates(terms: Sequence[Term], region: SetForm | None, n: int) -> list[np.ndarray]:
+    """The masks of the coordinates whose prox needs them to share one unit."""
+    masks = [term.form.block.part.mask for term in terms if term.form.block]
+    whole = any(term.form.whole_prox for term in terms)
+    whole |= region is not None and region.projection is not None and not region.follows_units
+    return [np.ones(n, bool)] if whole else masks

@@ -1,6 +1,7 @@
-"""A problem as the solver sees it: traced functions of one flat vector."""
+"""A problem as the engines see it: traced functions of one flat vector, all to be minimised."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,31 +11,55 @@ from jax import Array
 
 from mojax._base import checks
 from mojax._base.numerics import dot
+from mojax._forms.separable import Piece
+from mojax._model.feasible import Feasible
 from mojax._model.jacobian import MAX_SEPARATE_ROWS, Jacobian
-from mojax._statement.staged import joined
+from mojax._model.kinks import Kinks
+from mojax._statement.staged import joined, signed
+from mojax._tracing.packing import Constant
 from mojax._tracing.traced import Traced
 
 
-class Model(eqx.Module):
-    """f, g and the prox. Its leaves are all the numbers that an answer can depend on.
+class Traits(NamedTuple):
+    """What is known of a problem when it is compiled."""
 
-    With a `blend` matrix the objectives are blend @ F: one row gives a weighted sum.
+    n: int
+    maximize: tuple[bool, ...]
+    has_user_prox: bool
+    tied: Constant  # the masks of coordinates that must share one unit
+    operations: frozenset[str]  # the primitives in the functions that get differentiated
+    data: int  # the size of the largest array that a function reads
+
+
+class Model(eqx.Module):
+    """f, g and the constraints. Its leaves are all the numbers that an answer can depend on.
+
+    With a `blend` matrix the objectives are blend @ F: one row gives a weighted sum. With `units`
+    every function takes u, where x = units·u.
     """
 
     _smooth: Traced
     _penalty: Traced | None
     _prox: Traced | None
     _project: Traced | None
+    pieces: tuple[list[Piece], list[Piece]]  # the absolute and the squared terms
+    feasible: Feasible
+    kinks: Kinks | None
     valid: Array  # False if a traced number breaks a requirement
-    n: int = eqx.field(static=True)
-    has_user_prox: bool = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True)
     blend: Array | None = None
+    units: Array | None = None
+
+    # Equinox wraps each method in a pytree when it is looked up, which would slow tracing.
+    __getattribute__ = object.__getattribute__
 
     @property
     def m(self) -> int:
-        if self.blend is not None:
-            return len(self.blend)
-        return sum(output.size for output in self._smooth.outputs)
+        return len(self.traits.maximize if self.blend is None else self.blend)
+
+    @property
+    def n(self) -> int:
+        return self.traits.n
 
     @property
     def has_prox(self) -> bool:
@@ -43,49 +68,61 @@ class Model(eqx.Module):
     def requiring(self, requirements: checks.Requirements) -> "Model":
         return dataclasses.replace(self, valid=self.valid & checks.all_hold(requirements))
 
-    def uses(self, *primitives: str) -> bool:
-        """Whether f holds any of these."""
-        return self._smooth.uses(*primitives)
-
     def blended(self, blend: Array | None) -> "Model":
         return dataclasses.replace(self, blend=blend)
+
+    def in_units(self, units: Array | None) -> "Model":
+        return dataclasses.replace(self, units=units)
 
     def _mix(self, values: Array) -> Array:
         return values if self.blend is None else dot(self.blend, values)
 
-    def smooth(self, x: Array) -> Array:
-        return self._mix(joined(self._smooth(x)))
+    def _x(self, u: Array) -> Array:
+        return u if self.units is None else self.units * u
 
-    def penalty(self, x: Array) -> Array:
-        return jnp.zeros(self.m, x.dtype) if self._penalty is None else self._mix(*self._penalty(x))
+    def smooth(self, u: Array) -> Array:
+        return self._mix(signed(joined(self._smooth(self._x(u))), self.traits.maximize))
 
-    def objectives(self, x: Array) -> Array:
-        return self.smooth(x) + self.penalty(x)
+    def penalty(self, u: Array) -> Array:
+        if self._penalty is None:
+            return jnp.zeros(self.m, u.dtype)
+        return self._mix(self._penalty.one(self._x(u)))
+
+    def objectives(self, u: Array) -> Array:
+        return self.smooth(u) + self.penalty(u)
 
     def prox(self, v: Array, weights: Array, near: Array) -> Array:
         """argmin_z Σ weights_i·g_i(z) + ½‖z − v‖² within the constraint; `near` is a guess."""
         if self._prox is None:
             return v
-        return self._prox(v, self.unblend(weights), near)[0]
+        if self.units is None:
+            return self._prox.one(v, self.unblend(weights), near)
+        z = self._prox.one(self._x(v), self.unblend(weights), self._x(near), self.units**2)
+        return z / self.units
 
     def unblend(self, weights: Array) -> Array:
         """Weights on the blended objectives as weights on the user's."""
         return weights if self.blend is None else dot(self.blend.T, weights)
 
     def project(self, x: Array) -> Array:
-        return x if self._project is None else self._project(x)[0]
+        """The nearest point of the constraint, in the user's own units."""
+        return x if self._project is None else self._project.one(x)
 
-    def linearise(self, x: Array) -> tuple[Array, Jacobian]:
-        """f(x) and its Jacobian."""
+    def linearise(self, u: Array) -> tuple[Array, Jacobian]:
+        """f(u) and its Jacobian."""
         if self.blend is None and self.m == len(self._smooth.outputs) <= MAX_SEPARATE_ROWS:
-            parts, slopes = jax.linearize(self._smooth, x)
+            parts, slopes = jax.linearize(self._parts, u)
             rows = [
-                jax.linear_transpose(lambda d, i=i: slopes(d)[i], x)(jnp.ones_like(part))[0]
+                jax.linear_transpose(lambda d, i=i: slopes(d)[i], u)(jnp.ones_like(part))[0]
                 for i, part in enumerate(parts)
             ]
             return joined(parts), Jacobian(tuple(rows))
-        values, pull_back = jax.vjp(self.smooth, x)
-        basis = np.eye(self.m, dtype=x.dtype)
+        values, pull_back = jax.vjp(self.smooth, u)
+        basis = np.eye(self.m, dtype=u.dtype)
         if self.m <= MAX_SEPARATE_ROWS:
             return values, Jacobian(tuple(pull_back(row)[0] for row in basis))
         return values, Jacobian(jax.vmap(pull_back)(basis)[0])
+
+    def _parts(self, u: Array) -> list[Any]:
+        parts = zip(self._smooth(self._x(u)), self.traits.maximize, strict=True)
+        return [-part if maximised else part for part, maximised in parts]

@@ -1,4 +1,4 @@
-"""Which sums of penalties and a constraint have an exact prox here."""
+"""Which problems have an exact prox here, and which can be put as rows."""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -57,3 +57,27 @@ def _refusal(a: str, b: str) -> str:
         "them disjoint coordinates with where=, or supply the prox of the whole sum, constraint "
         "included, with mojax.penalties.Custom or mojax.penalties.CustomSum"
     )
+
+
+def without_prox(terms: Sequence[Term], regions: Sequence[Region]) -> str | None:
+    """What keeps the problem from having a prox, whatever its numbers are."""
+    lacking = [term.name for term in terms if term.form.kinked]
+    lacking += [f"the constraint {name}" for name, form in regions if not form.has_projection]
+    if not lacking and len(regions) > 1:
+        return f"the intersection of {' and '.join(region.name for region in regions)}"
+    return lacking[0] if lacking else None
+
+
+def without_rows(terms: Sequence[Term], regions: Sequence[Region]) -> str | None:
+    """What keeps the problem from being put as bounds, smooth rows and kinks."""
+    lacking = [name for name, form, _ in terms if form.block or form.whole_prox]
+    lacking += [f"the constraint {name}" for name, form in regions if not form.is_explicit]
+    return lacking[0] if lacking else None
+
+
+def may_lack_prox(terms: Sequence[Term], regions: Sequence[Region]) -> bool:
+    """Whether a problem with rows meets `requirements` only for special values of its numbers."""
+    uneven = any(
+        form.absolute or (form.squared and form.squared.weight.ndim) for _, form, _ in terms
+    )
+    return uneven and any(region.form.bounds is None for region in regions)

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 
 from mojax._batch.history import History
-from mojax._engines.engine import Goal
-from mojax._engines.proximal.state import Memory, State
+from mojax._engines.interior import state as interior
+from mojax._engines.proximal import state as proximal
+from mojax._results.advice import Notes
 from mojax._results.solution import Solution
+from mojax._results.states import PARTS
 from mojax._statement import methods
 
 
@@ -22,12 +24,23 @@ def _serialise(static: Any) -> bytes:
     registry, node = jax.tree_util.default_registry, (Solution, static)
     structure = jax.tree_util.PyTreeDef.from_node_data_and_children(registry, node, children)
     solution = structure.unflatten([])
-    return json.dumps([solution.names, methods.describe(solution.method)]).encode()
+    described = [
+        solution.names,
+        methods.describe(solution.method),
+        solution.maximize,
+        solution._notes,
+    ]
+    return json.dumps(described).encode()
 
 
 def _deserialise(text: bytes) -> Any:
-    names, method = json.loads(text)
-    return _structure(names=names and tuple(names), method=methods.rebuild(method)).node_data()[1]
+    names, method, maximize, notes = json.loads(text)
+    return _structure(
+        names=names and tuple(names),
+        method=methods.rebuild(method),
+        maximize=tuple(maximize),
+        _notes=Notes(*map(tuple, notes)),
+    ).node_data()[1]
 
 
 def register() -> None:
@@ -38,7 +51,6 @@ def register() -> None:
         serialize_auxdata=_serialise,
         deserialize_auxdata=_deserialise,
     )
-    for fields in (Goal, History, Memory, State):
-        jax.export.register_namedtuple_serialization(
-            fields, serialized_name=f"mojax.{fields.__name__}"
-        )
+    kinds = {kind.__name__: kind for kind in (History, proximal.State, *PARTS.values())}
+    for name, kind in (kinds | {"InteriorState": interior.State}).items():
+        jax.export.register_namedtuple_serialization(kind, serialized_name=f"mojax.{name}")

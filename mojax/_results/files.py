@@ -15,15 +15,15 @@ import numpy as np
 
 from mojax._base.trees import PyTree, is_traced
 from mojax._batch.history import History
-from mojax._engines.engine import Goal
-from mojax._engines.proximal.state import Memory, State
-from mojax._results import structure
+from mojax._results import states, structure
+from mojax._results.advice import Notes
 from mojax._results.solution import Solution
 from mojax._statement import methods
 
-# Arrays are stored under the names of their fields. So a change to the fields of Solution, History,
-# State or Memory needs a new version here, and a migration in `_read`.
-FORMAT_VERSION = 1
+# Arrays are stored under the names of their fields. So a change to the fields of Solution, History
+# or a state needs a new version here, and a migration. Version 2 added the violation, the
+# multipliers, `maximize`, the notes, `InteriorPoint`'s state and `Adaptive`'s units.
+FORMAT_VERSION = 2
 _MANIFEST = "mojax"
 _FIELDS = ("fun", "weights", "residual", "nit", "status")
 # What reading a broken archive or manifest can raise.
@@ -72,20 +72,29 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     if solution.history is not None:
         arrays |= _named("history", solution.history, skip=("x",))
         arrays |= _numbered("history.x", solution.history.x)
-    if solution._state is not None:
-        arrays |= _named("state", solution._state, skip=("memory", "goal"))
-        if solution._state.memory is not None:
-            arrays |= _named("memory", solution._state.memory)
+    if solution.violation is not None:
+        arrays["violation"] = solution.violation
+    arrays |= _numbered("multipliers", solution.multipliers) | states.as_arrays(solution._state)
     manifest = {
         "format_version": FORMAT_VERSION,
         "arrays": list(arrays),
         "x": structure.describe(solution.x),
         "names": solution.names,
         "method": methods.describe(solution.method),
+        "multipliers": _describe_multipliers(solution),
+        "maximize": solution.maximize,
+        "notes": solution._notes,
     }
     contents = {_MANIFEST: json.dumps(manifest), **arrays}
     with replacing(path) as file:
         np.savez_compressed(file, allow_pickle=False, **contents)
+
+
+def _describe_multipliers(solution: Solution) -> list[bool] | None:
+    """For each entry, whether it is a tree like x. Otherwise it is one array."""
+    if solution.multipliers is None:
+        return None
+    return [not jax.tree_util.all_leaves([entry]) for entry in solution.multipliers]
 
 
 def _numbered(prefix: str, tree: PyTree) -> dict[str, Any]:
@@ -144,23 +153,33 @@ def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Sol
         split = {name: name.rpartition(".") for name in arrays}
         return {field: arrays[name] for name, (head, _, field) in split.items() if head == prefix}
 
-    def tree(prefix: str) -> PyTree:
-        leaves = list(group(prefix).values())
-        if like is not None:
-            return jax.tree.unflatten(jax.tree.structure(like), leaves)
-        return structure.rebuild(manifest["x"], iter(leaves))
+    def trees(leaves: Iterator[Any]) -> PyTree:
+        """The next tree like x."""
+        if like is None:
+            return structure.rebuild(manifest["x"], leaves)
+        return jax.tree.map(lambda _: next(leaves), like)
 
-    history = state = None
+    def tree(prefix: str) -> PyTree:
+        return trees(iter(group(prefix).values()))
+
+    history = multipliers = None
     if group("history"):
         history = History(**group("history"), x=tree("history.x") if group("history.x") else None)
-    if group("state"):
-        memory = Memory(**group("memory")) if group("memory") else None
-        state = State(**group("state"), memory=memory, goal=Goal())
+    if manifest.get("multipliers") is not None:
+        leaves = iter(group("multipliers").values())
+        multipliers = tuple(
+            [trees(leaves) if like_x else next(leaves) for like_x in manifest["multipliers"]]
+        )
+    method = methods.rebuild(manifest["method"])
     return Solution(
         x=tree("x"),
         **{name: arrays[name] for name in _FIELDS},
         history=history,
-        _state=state,
+        _state=states.rebuild(method, group),
         names=manifest["names"] and tuple(manifest["names"]),
-        method=methods.rebuild(manifest["method"]),
+        method=method,
+        violation=arrays.get("violation"),
+        multipliers=multipliers,
+        maximize=tuple(manifest.get("maximize", arrays["weights"].shape[-1] * [False])),
+        _notes=Notes(*map(tuple, manifest.get("notes", ()))),
     )

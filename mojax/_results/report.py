@@ -13,6 +13,7 @@ import numpy as np
 from mojax._base.extras import require
 from mojax._base.status import ConvergenceWarning, Status
 from mojax._base.trees import is_traced
+from mojax._results.advice import messages
 
 # A notebook shows this many points from each end of a batch, and at most this many objectives.
 _EDGE_ROWS, _SHOWN_OBJECTIVES = 5, 8
@@ -102,9 +103,10 @@ def _is_readable(solution: Results) -> bool:
     ) and (solution.status.dtype.kind == "i")
 
 
-def _failures(status: np.ndarray) -> list[str]:
-    counts = collections.Counter(map(Status, status[status != Status.SUCCESS].tolist()))
-    return [f"{count} {kind.name}: {kind.message}" for kind, count in counts.most_common()]
+def _failures(solution: Results) -> list[str]:
+    outcomes = zip(np.ravel(solution.status).tolist(), messages(solution), strict=True)
+    counts = collections.Counter(outcome for outcome in outcomes if outcome[0] != Status.SUCCESS)
+    return [f"{count} {Status(code).name}: {text}" for (code, text), count in counts.most_common()]
 
 
 def _span(values: np.ndarray) -> str:
@@ -125,7 +127,7 @@ def summary(solution: Results) -> str:
     lines += [f"{name}: {_span(values[shown])}" for name, values in columns[:_SHOWN_OBJECTIVES]]
     if len(columns) > _SHOWN_OBJECTIVES:
         lines.append(f"and {len(columns) - _SHOWN_OBJECTIVES} more objectives")
-    return "\n  ".join(lines + _failures(status))
+    return "\n  ".join(lines + _failures(solution))
 
 
 def html_table(solution: Results) -> str | None:
@@ -144,7 +146,7 @@ def html_table(solution: Results) -> str | None:
             rows.append(row("td", [i, *(values[i] for _, values in columns)]))
         elif i == _EDGE_ROWS:
             rows.append(row("td", ["…"] * (len(columns) + 1)))
-    notes = [summary(solution).partition("\n")[0], *_failures(status)]
+    notes = [summary(solution).partition("\n")[0], *_failures(solution)]
     return f"<p>{'<br>'.join(map(html.escape, notes))}</p><table>{''.join(rows)}</table>"
 
 
@@ -155,7 +157,7 @@ def warn_of_failures(solution: _SomeResults) -> _SomeResults:
     status = np.ravel(np.asarray(solution.status))
     if status.any():
         text = f"{np.count_nonzero(status)} of {status.size} points did not converge. "
-        warnings.warn(text + " ".join(_failures(status)), ConvergenceWarning, _user_level())
+        warnings.warn(text + " ".join(_failures(solution)), ConvergenceWarning, _user_level())
     return solution
 
 

@@ -12,6 +12,7 @@ from mojax._base.trees import PyTree, take
 from mojax._batch.history import History
 from mojax._engines.engine import Lane
 from mojax._results import report
+from mojax._results.advice import Notes, messages
 from mojax._statement.methods import Method
 
 
@@ -31,6 +32,10 @@ class Solution(eqx.Module):
         history: The recorded iterates, if `history=` asked for them.
         names: The objectives' labels, if the problem has any.
         method: The method of a solve that can be resumed.
+        violation: The most by which x misses a constraint, in that constraint's own units.
+        multipliers: An entry for each constraint: the change in Σ weights_i·F_i per unit of the
+            bound that is met, and 0 where none is. Maximised objectives count as −F_i in that sum.
+        maximize: For each objective, whether it is maximised.
     """
 
     x: PyTree
@@ -43,6 +48,10 @@ class Solution(eqx.Module):
     _state: Lane | None = None
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     method: Method | None = eqx.field(static=True, default=None)
+    violation: Array | None = None
+    multipliers: tuple[PyTree, ...] | None = None
+    maximize: tuple[bool, ...] = eqx.field(static=True, default=())
+    _notes: Notes = eqx.field(static=True, default=Notes())
 
     @property
     def success(self) -> Array:
@@ -51,8 +60,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> Any:
         """What the status means and what to try: a string, or a list of them for a batch."""
-        describe = np.vectorize(lambda status: Status(status).message, otypes=[object])
-        return describe(np.asarray(self.status)).tolist()
+        return np.array(messages(self), object).reshape(np.shape(self.status)).tolist()
 
     def __len__(self) -> int:
         if self.status.ndim == 0:

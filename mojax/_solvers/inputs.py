@@ -18,8 +18,11 @@ from mojax._base.trees import (
     working_dtype,
 )
 from mojax._batch.placement import unsplit
+from mojax._engines.choice import chosen, engine_for
+from mojax._engines.engine import Engine
 from mojax._model import build
 from mojax._model.model import Model
+from mojax._statement.methods import Method, PaperMethod
 from mojax._statement.problem import Problem, stage
 from mojax._statement.staged import Staged
 
@@ -49,10 +52,24 @@ def as_batch(points: PyTree, what: str = "starts") -> PyTree:
 
 
 def staged_for(problem: Problem, points: PyTree) -> Staged:
-    """The problem, traced for these points and checked."""
-    staged = stage(problem, Layout.of_batch(points), working_dtype(points))
-    build.check(staged)
-    return staged
+    """The problem, traced for these points."""
+    return stage(problem, Layout.of_batch(points), working_dtype(points))
+
+
+def as_method(method: Any) -> Method | None:
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be an object such as mojax.Adaptive(), got {method!r}")
+    return method
+
+
+def engine_toward(staged: Staged, method: Any, solver: str) -> Engine:
+    """The engine for a solver that aims at references."""
+    if isinstance(as_method(method), PaperMethod):
+        raise ValueError(
+            f"{solver} aims at a reference, which the paper's {type(method).__name__} cannot; use "
+            "mojax.Adaptive() or mojax.InteriorPoint(), or that method with solve_batch"
+        )
+    return engine_for(chosen(staged, method, newton_if_small=True))
 
 
 def as_tolerance(tol: Any) -> Array:
@@ -68,8 +85,10 @@ def optional_count(value: Any, what: str) -> int | None:
     return None if value is None else checks.count(value, what)
 
 
-def flatten(staged: Staged, points: PyTree, tol: Array) -> tuple[Model, Array, Array]:
+def flatten(
+    engine: Engine, staged: Staged, points: PyTree, tol: Array
+) -> tuple[Model, Array, Array]:
     """Inside `jit`: the model, the points as rows, and tol in their dtype."""
     tol = jax.lax.stop_gradient(jnp.asarray(tol, staged.dtype))
-    model = build.build(staged).requiring(checks.positive(tol, "tol"))
+    model = build.build(staged, engine.needs).requiring(checks.positive(tol, "tol"))
     return model, staged.layout.ravel(points, staged.dtype), tol

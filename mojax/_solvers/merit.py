@@ -1,26 +1,25 @@
 """`merit`: how far a point is from weak Pareto optimality."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mojax._base import checks
 from mojax._base.compile import compiled
-from mojax._base.numerics import norm
 from mojax._base.status import Status
 from mojax._base.trees import Layout, PyTree, as_arrays, take, working_dtype
 from mojax._batch import loop
 from mojax._derivatives.attach import attach
-from mojax._engines.choice import engine_for
 from mojax._engines.engine import Goal
-from mojax._model import build
 from mojax._model.model import Model
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
-from mojax._solvers import inputs
+from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._solvers.reach import reach
-from mojax._statement.methods import Adaptive
+from mojax._statement.methods import Method
 from mojax._statement.problem import Problem, stage
 from mojax._statement.staged import Staged
 
@@ -34,18 +33,21 @@ def merit(
     x: PyTree,
     *,
     batched: bool | None = None,
+    method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
 ) -> Solution:
     """The paper's u_0(x) = max_z min_i [F_i(x) − F_i(z)]: how far all objectives can still fall.
 
     It is 0 exactly at weakly Pareto optimal points. In the result, `fun` is u_0 and `x` is the
-    maximiser z. Without `success`, `fun` is only a lower bound; so it is for nonconvex objectives.
+    maximiser z, but `violation` is that of the given point. Without `success`, `fun` is only a
+    lower bound; so it is for nonconvex objectives.
 
     Args:
         x: One point, points along a leading axis, or a `Solution`.
         batched: Whether x has that leading axis. By default, it has if it has two or more axes and
             the problem accepts one of its rows.
+        method: As for `solve_toward`.
 
     >>> import jax.numpy as jnp, mojax
     >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
@@ -62,20 +64,19 @@ def merit(
     points = (inputs.as_batch if batched else inputs.as_point)(x, "x")
     tol, max_iter = inputs.as_tolerance(tol), checks.count(max_iter, "max_iter")
     staged = staged or inputs.staged_for(problem, points)
-    return warn_of_failures(_merit(staged, points, tol, max_iter, batched))
+    plan = loop.Plan(inputs.engine_toward(staged, method, "merit"), max_iter)
+    return warn_of_failures(_merit(staged, points, tol, plan, batched))
 
 
-@compiled("max_iter", "batched")
-def _merit(staged: Staged, points: PyTree, tol: Array, max_iter: int, batched: bool) -> Solution:
-    model, points, tol = inputs.flatten(staged, points, tol)
-    plan = loop.Plan(engine_for(Adaptive()), max_iter)
-    width = plan.width(model, len(points))
+@compiled("plan", "batched")
+def _merit(staged: Staged, points: PyTree, tol: Array, plan: loop.Plan, batched: bool) -> Solution:
+    model, points, tol = inputs.flatten(plan.engine, staged, points, tol)
+    width, frozen = plan.width(model, len(points)), jax.lax.stop_gradient(model)
 
     def inspect(x: Array) -> tuple[Array, Array]:
-        outside = norm(model.project(x) - x) > _FEASIBILITY * jnp.maximum(1, norm(x))
-        return model.objectives(x), outside & model.valid
+        return frozen.objectives(x), plan.engine.is_outside(frozen, x, _FEASIBILITY) & model.valid
 
-    fun, outside = loop.map_lanes(inspect, points, width)
+    fun, outside = loop.map_lanes(inspect, jax.lax.stop_gradient(points), width)
     finite = jnp.all(jnp.isfinite(fun), axis=1)
     fun = attach(Model.objectives, model, points, fun, finite, width)
     skip = jnp.where(outside, Status.INFEASIBLE.value, jnp.int32(Status.RUNNING))
@@ -88,7 +89,13 @@ def _merit(staged: Staged, points: PyTree, tol: Array, max_iter: int, batched: b
     average = jnp.sum(weights * gains, axis=1)
     proven = jax.lax.stop_gradient(jnp.maximum(0, jnp.min(gains, axis=1)))
     value = jnp.where(outside, jnp.inf, proven + (average - jax.lax.stop_gradient(average)))
-    solution = reached._replace(fun=value).solution(staged)
+    if reached.multipliers is not None:
+        reached = reached._replace(multipliers=jnp.where(outside[:, None], 0, reached.multipliers))
+    solution = dataclasses.replace(
+        outputs.solution(plan, staged, model, reached),
+        fun=value,
+        violation=outputs.violations(plan, staged, model, points, fun),
+    )
     return solution if batched else take(solution, 0)
 
 
@@ -102,7 +109,7 @@ def _staged_for_rows(problem: Problem, x: PyTree) -> Staged | None:
     def attempt(layout: Layout) -> Staged | None:
         try:
             staged = stage(problem, layout, working_dtype(x))
-            build.check(staged)
+            staged.terms(), staged.regions()
         except (TypeError, ValueError, IndexError):
             return None
         return staged

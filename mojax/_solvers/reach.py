@@ -1,7 +1,5 @@
 """Batched solves toward references: what `solve_toward`, `merit` and `pareto_front` are made of."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,28 +8,9 @@ from mojax._base.status import Status
 from mojax._base.trees import PyTree
 from mojax._batch import loop, placement
 from mojax._derivatives import solves
-from mojax._engines.engine import Answer, Goal, Lane
+from mojax._engines.engine import Goal, Lane
 from mojax._model.model import Model
-from mojax._results.solution import Solution
-from mojax._statement.staged import Staged
-
-
-class Reached(NamedTuple):
-    """Solved lanes, still flat."""
-
-    x: Array
-    fun: Array
-    weights: Array
-    residual: Array
-    nit: Array
-    status: Array
-
-    @classmethod
-    def of(cls, answers: Answer, final: Lane) -> "Reached":
-        return cls(*answers, final.residual, final.nit, final.status)
-
-    def solution(self, staged: Staged) -> Solution:
-        return Solution(staged.layout.unravel(self.x), *self[1:], names=staged.names)
+from mojax._solvers.outputs import Reached
 
 
 def reach(

@@ -18,25 +18,23 @@ from mojax._batch.history import History, Record
 from mojax._batch.launch import launch
 from mojax._batch.loop import Plan
 from mojax._derivatives import solves
-from mojax._engines.choice import engine_for
-from mojax._engines.engine import Goal, Lane
+from mojax._engines.choice import chosen, engine_for
+from mojax._engines.engine import Answer, Goal, Lane
 from mojax._model.model import Model
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
-from mojax._solvers import inputs
+from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._statement.methods import Adaptive, Method
+from mojax._statement.methods import Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
-
-_DEFAULT_METHOD = Adaptive()
 
 
 def solve(
     problem: Problem,
     x0: PyTree,
     *,
-    method: Method = _DEFAULT_METHOD,
+    method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
     history: bool | Record = False,
@@ -48,7 +46,8 @@ def solve(
         problem: What to minimise.
         x0: An array or pytree; or an earlier `Solution`, to resume it. A resumed solve keeps its
             method and momentum, unless another `method` is given.
-        method: `Adaptive`, or one of the paper's algorithms.
+        method: By default `Adaptive`, or `InteriorPoint` where the problem has no prox. It may also
+            be one of the paper's algorithms.
         tol: The stopping tolerance. Each method says what it promises.
         max_iter: The most iterations that this call may add.
         history: True, or a `Record`, to keep F and the residual along the way.
@@ -68,7 +67,7 @@ def solve_batch(
     problem: Problem,
     starts: PyTree,
     *,
-    method: Method = _DEFAULT_METHOD,
+    method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
     history: bool | Record = False,
@@ -97,7 +96,7 @@ def solve_batch(
     return warn_of_failures(placement.relocated(call, (problem, starts), options["devices"]))
 
 
-def init(problem: Problem, x0: PyTree, *, method: Method = _DEFAULT_METHOD) -> Solution:
+def init(problem: Problem, x0: PyTree, *, method: Method | None = None) -> Solution:
     """The solution before its first iteration, with status `RUNNING`. Pass it to `step`."""
     return _launch(problem, x0, method, DEFAULT_TOL, {"max_iter": 0}, single=True)
 
@@ -125,6 +124,13 @@ def _keep_finished(before: Solution, after: Solution) -> Solution:
     status = jnp.where(after.status == Status.MAX_ITER.value, Status.RUNNING.value, after.status)
     after = dataclasses.replace(after, status=status)
     before = dataclasses.replace(before, history=None)
+    if jax.tree.structure(before) != jax.tree.structure(after):
+        # It comes from an older file, or from a problem with other constraints.
+        kept = {
+            name: getattr(before, name)
+            for name in ("x", "fun", "weights", "residual", "nit", "status")
+        }
+        before = dataclasses.replace(after, **kept)
     return select(before.status == Status.RUNNING.value, after, before)
 
 
@@ -139,26 +145,23 @@ def _as_record(history: bool | Record) -> Record | None:
 def _launch(
     problem: Problem,
     x0: PyTree,
-    method: Method,
+    method: Method | None,
     tol: Any,
     options: dict[str, Any],
     single: bool,
     progress: bool = False,
 ) -> Solution:
     """Check the input, and run the compiled solve with these `options` of its `Plan`."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an object such as mojax.Accelerated(), got {method!r}")
-    states = None
-    if isinstance(x0, Solution):
-        if (x0.status.ndim == 0) != single:
+    method, earlier = inputs.as_method(method), x0 if isinstance(x0, Solution) else None
+    if earlier is not None:
+        if (earlier.status.ndim == 0) != single:
             raise ValueError("resume a single Solution with solve, and a batch with solve_batch")
-        if x0.method is not None and (method is _DEFAULT_METHOD or method == x0.method):
-            method, states = x0.method, placement.unsplit(x0._state)
-        x0 = x0.x
+        x0 = earlier.x
     points = inputs.as_point(x0) if single else inputs.as_batch(x0)
     tol, count = inputs.as_tolerance(tol), lane_count(points)
+    staged = placement.released(inputs.staged_for(problem, points), options.get("devices"))
+    method, states = _method_and_states(staged, method, earlier)
     plan = Plan(engine_for(method), **options)
-    staged = placement.released(inputs.staged_for(problem, points), plan.devices)
 
     # The limit on a history's size is for all lanes together.
     whole = single or plan.devices or plan.record
@@ -176,6 +179,18 @@ def _launch(
     return placement.rejoined(results, count)
 
 
+def _method_and_states(
+    staged: Staged, method: Method | None, earlier: Solution | None
+) -> tuple[Method, Lane | None]:
+    """An earlier solution goes on with its own method, if that can take the problem."""
+    if earlier is not None and earlier.method is not None and method in (None, earlier.method):
+        if earlier.weights.shape[-1] != staged.m:
+            raise ValueError("the Solution to resume has other objectives than the problem")
+        with contextlib.suppress(ValueError):
+            return chosen(staged, earlier.method, False), placement.unsplit(earlier._state)
+    return chosen(staged, method, newton_if_small=False), None
+
+
 @compiled("plan", "method", "single")
 def _solve(
     staged: Staged,
@@ -187,35 +202,26 @@ def _solve(
     method: Method,
     single: bool,
 ) -> Solution:
-    model, origins, tol = inputs.flatten(staged, points, tol)
+    model, origins, tol = inputs.flatten(plan.engine, staged, points, tol)
     if states is not None:
-        origins = _adopt(batch_of_one(states) if single else states, origins, model.m)
-    final, history = placement.across_devices(
+        origins = _adopt(batch_of_one(states) if single else states, origins)
+    final, answers, history = placement.across_devices(
         partial(_solve_lanes, plan), (model, tol, bar), origins, plan.devices
     )
-    if history is not None and history.x is not None:
-        history = history._replace(x=staged.layout.unravel(history.x))
-    solution = Solution(
-        staged.layout.unravel(final.x),
-        final.fun,
-        final.weights,
-        final.residual,
-        final.nit,
-        final.status,
-        history,
-        final._replace(x=final.x[:, :0]),  # the solution holds x already
-        staged.names,
-        method,
+    if history is not None:
+        x = None if history.x is None else staged.layout.unravel(history.x)
+        history = history._replace(fun=staged.signed(history.fun), x=x)
+    solution = dataclasses.replace(
+        outputs.solution(plan, staged, model, outputs.Reached.of(answers, final)),
+        history=history,
+        _state=final._replace(x=final.x[:, :0]),  # the solution holds x already
+        method=method,
     )
     return take(solution, 0) if single else solution
 
 
-def _adopt(states: Lane, x: Array, m: int) -> Lane:
+def _adopt(states: Lane, x: Array) -> Lane:
     """The states of an earlier solution, at its x and in the dtype of this solve."""
-    if states.weights.shape[-1] != m or states.previous.shape != x.shape:
-        raise ValueError(
-            "the Solution to resume has other objectives or another x than the problem"
-        )
     return jax.tree.map(
         lambda leaf: leaf.astype(x.dtype) if jnp.issubdtype(leaf, jnp.floating) else leaf,
         states._replace(x=x),
@@ -224,7 +230,7 @@ def _adopt(states: Lane, x: Array, m: int) -> Lane:
 
 def _solve_lanes(
     plan: Plan, shared: tuple[Model, Array, Array | None], origins: Lane | Array
-) -> tuple[Lane, History | None]:
+) -> tuple[Lane, Answer, History | None]:
     model, tol, bar = shared
 
     def begin(model: Model, origin: Lane | Array) -> Lane:
@@ -236,4 +242,4 @@ def _solve_lanes(
     width = plan.width(model, lane_count(origins))
     states = loop.map_lanes(partial(begin, frozen), frozen_origins, width)
     final, history = loop.run(plan, frozen, tol, states, bar) if plan.max_iter else (states, None)
-    return solves.of_descent(plan, begin, (model, tol), origins, final), history
+    return *solves.of_descent(plan, begin, (model, tol), origins, final), history

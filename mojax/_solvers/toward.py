@@ -9,14 +9,13 @@ from mojax._base import checks
 from mojax._base.compile import compiled
 from mojax._base.trees import PyTree, as_vector, take
 from mojax._batch import loop
-from mojax._engines.choice import engine_for
 from mojax._engines.engine import Goal
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
-from mojax._solvers import inputs
+from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._solvers.reach import reach
-from mojax._statement.methods import Adaptive
+from mojax._statement.methods import Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
 
@@ -27,19 +26,22 @@ def solve_toward(
     reference: Any,
     direction: Any = None,
     *,
+    method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
 ) -> Solution:
     """Minimise max_i (F_i(x) − reference_i) / direction_i.
 
     The answer is where the line through `reference` along `direction` meets the front, or the
-    nearest end if it misses. `tol` and `max_iter` are those of `solve` with `Adaptive`.
+    nearest end if it misses. `tol` and `max_iter` are those of `solve`.
 
     Args:
         x0: The start, or a `Solution` to start from its x.
         reference: A target for each objective, attainable or not.
         direction: A positive unit for each objective: 1 by default. An objective with a smaller
             unit stays closer to its target.
+        method: `Adaptive` or `InteriorPoint`. By default it is the second where the problem needs
+            that, or has at most 64 coordinates.
 
     >>> import jax.numpy as jnp, mojax
     >>> problem = mojax.Problem(lambda x: (jnp.sum(x**2), jnp.sum((x - 2) ** 2)))
@@ -53,7 +55,8 @@ def solve_toward(
     checks.enforce(_requirements(reference, direction))
     tol, max_iter = inputs.as_tolerance(tol), checks.count(max_iter, "max_iter")
     staged = inputs.staged_for(problem, points)
-    return warn_of_failures(_solve_toward(staged, points, reference, direction, tol, max_iter))
+    plan = loop.Plan(inputs.engine_toward(staged, method, "solve_toward"), max_iter)
+    return warn_of_failures(_solve_toward(staged, points, reference, direction, tol, plan))
 
 
 def _requirements(reference: Array, direction: Array) -> checks.Requirements:
@@ -61,18 +64,20 @@ def _requirements(reference: Array, direction: Array) -> checks.Requirements:
     yield from checks.positive(direction, "every entry of direction")
 
 
-@compiled("max_iter")
+@compiled("plan")
 def _solve_toward(
-    staged: Staged, points: PyTree, reference: Array, direction: Array, tol: Array, max_iter: int
+    staged: Staged, points: PyTree, reference: Array, direction: Array, tol: Array, plan: loop.Plan
 ) -> Solution:
-    model, starts, tol = inputs.flatten(staged, points, tol)
+    model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
 
     def per_objective(values: Array, what: str) -> Array:
         if values.shape not in ((), (model.m,)):
             raise ValueError(f"{what} has shape {values.shape}, but there are {model.m} objectives")
         return jnp.full((1, model.m), values, starts.dtype)
 
-    goal = Goal(per_objective(reference, "reference"), per_objective(direction, "direction"))
+    goal = Goal(
+        staged.signed(per_objective(reference, "reference")), per_objective(direction, "direction")
+    )
     model = model.requiring(_requirements(reference, direction))
-    reached = reach(loop.Plan(engine_for(Adaptive()), max_iter), model, tol, starts, goal)
-    return take(reached.solution(staged), 0)
+    reached = reach(plan, model, tol, starts, goal)
+    return take(outputs.solution(plan, staged, model, reached), 0)

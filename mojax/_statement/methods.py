@@ -9,8 +9,18 @@ from typing import Any, Literal, TypeAlias, get_args
 class Adaptive:
     """Algorithm 2 with a measured curvature for each objective, and momentum restart.
 
-    It needs no tuning, and its iterates do not depend on the units of any objective. It succeeds
-    only where the point is Pareto stationary to `tol`. The O(1/k²) proof does not cover it.
+    It needs no tuning, and its iterates do not depend on the units of any objective. It measures
+    those of the coordinates. It succeeds only where the point is Pareto stationary to `tol`. The
+    O(1/k²) proof does not cover it.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint:
+    """Newton's method on the optimality conditions, with exact second derivatives.
+
+    It takes any smooth constraints and any kinked penalties, in any units, and needs some tens of
+    iterations however ill-conditioned the problem is. Each factorises an n × n matrix.
     """
 
 
@@ -76,7 +86,7 @@ class NaiveAccelerated(PaperMethod):
     """Algorithm 3 of the paper: Algorithm 2 without f_i(y) − F_i(x). No rate is proved for it."""
 
 
-Method: TypeAlias = Adaptive | ProximalGradient | Accelerated | NaiveAccelerated
+Method: TypeAlias = Adaptive | InteriorPoint | ProximalGradient | Accelerated | NaiveAccelerated
 
 
 def describe(method: Method | None) -> dict[str, Any] | None:

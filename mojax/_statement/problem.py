@@ -10,6 +10,7 @@ import jax
 from mojax._base import checks
 from mojax._base.trees import Layout, PyTree, as_arrays, batch_of_one, working_dtype
 from mojax._forms.kind import PenaltyKind
+from mojax._statement.scipy_sets import as_constraint
 from mojax._statement.staged import Staged, joined, penalty_values, trace_smooth
 from mojax._tracing.packing import Packed, pack_functions
 from mojax.constraints import Constraint
@@ -24,10 +25,12 @@ class Problem(eqx.Module):
             sequence of m scalar functions. x is an array or a pytree of arrays.
         g: One penalty for all objectives, a sequence with a penalty or None for each, or a
             `penalties.CustomSum`.
-        constraint: A set from `mojax.constraints`.
+        constraint: A set from `mojax.constraints` or `scipy.optimize`, or a list of them.
         args: Data for `f`. Arrays and floats in it are traced. Python integers, booleans and
             strings are not, so they can serve as sizes and switches.
         names: A label for each objective.
+        maximize: One flag, or one for each objective. A penalty always makes its objective worse,
+            so a maximised one is F_i = f_i − g_i. All values in and out are in your own signs.
 
     >>> import jax.numpy as jnp, mojax
     >>> f = lambda x, target: (jnp.sum(x**2), jnp.sum((x - target) ** 2))
@@ -38,20 +41,22 @@ class Problem(eqx.Module):
 
     _functions: Packed
     _penalties: tuple[PenaltyKind, ...]
-    constraint: Constraint | None
+    constraint: Constraint | tuple[Constraint, ...] | None
     # For each penalty, how often each objective holds it; with a single g, one count for all.
     _owners: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     _penalty_count: int | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    maximize: bool | tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         f: Callable[..., Any] | Sequence[Callable[..., Any]],
         g: Penalty | Sequence[Penalty | None] | CustomSum | None = None,
         *,
-        constraint: Constraint | None = None,
+        constraint: Any = None,
         args: tuple[Any, ...] = (),
         names: Sequence[str] | None = None,
+        maximize: bool | Sequence[bool] = False,
     ) -> None:
         if isinstance(f, Sequence) and f:
             self._functions = pack_functions({f"f[{i}]": f_i for i, f_i in enumerate(f)}, args)
@@ -59,12 +64,11 @@ class Problem(eqx.Module):
             self._functions = pack_functions({"f": f}, args)
         self._penalties, self._owners = _collect_terms(g)
         self._penalty_count = len(g) if isinstance(g, Sequence) else None
-        if not isinstance(constraint, Constraint | None):
-            raise TypeError(
-                f"constraint must be one set from mojax.constraints, got {constraint!r}; wrap a "
-                "projection, or that onto an intersection, in mojax.constraints.Custom"
-            )
-        self.constraint = constraint
+        if isinstance(constraint, list | tuple):
+            self.constraint = tuple(map(as_constraint, constraint))
+        else:
+            self.constraint = None if constraint is None else as_constraint(constraint)
+        self.maximize = checks.flags(maximize, "maximize")
         if isinstance(names, str):
             raise TypeError("names must be a sequence with one name per objective, not a string")
         self.names = None if names is None else tuple(map(str, names))
@@ -78,7 +82,7 @@ class Problem(eqx.Module):
 @jax.jit
 def _evaluate(staged: Staged, batch: PyTree) -> jax.Array:
     x = staged.layout.ravel(batch, staged.dtype)[0]
-    return joined(staged.smooth(x)) + penalty_values(staged.terms(), staged.m, x)
+    return joined(staged.smooth(x)) + staged.signed(penalty_values(staged.terms(), staged.m, x))
 
 
 def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
@@ -87,12 +91,18 @@ def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
         raise TypeError(f"expected a mojax.Problem, got {problem!r}; wrap f in mojax.Problem(f)")
     if layout.size == 0:
         raise ValueError("x is empty: it has no coordinates")
-    constraints = () if problem.constraint is None else (problem.constraint,)
+    given = problem.constraint
+    constraints = given if isinstance(given, tuple) else () if given is None else (given,)
     for kind in problem._penalties + constraints:
         checks.enforce(kind._requirements_on(layout))
     smooth = trace_smooth(problem._functions, layout, dtype)
     m, dtype = sum(output.size for output in smooth.outputs), smooth.outputs[0].dtype
-    counts = {"penalties": problem._penalty_count, "names": problem.names and len(problem.names)}
+    maximize = problem.maximize if isinstance(problem.maximize, tuple) else m * (problem.maximize,)
+    counts = {
+        "penalties": problem._penalty_count,
+        "names": problem.names and len(problem.names),
+        "flags in maximize": len(maximize),
+    }
     for what, count in counts.items():
         if count not in (None, m):
             raise ValueError(f"got {count} {what} for {m} objectives; give one for each")
@@ -103,6 +113,7 @@ def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
         tuple(owners * (m // len(owners)) for owners in problem._owners),
         layout,
         problem.names,
+        maximize,
     )
 
 

@@ -47,6 +47,7 @@ class Staged:
     _owners: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
+    maximize: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def m(self) -> int:
@@ -56,9 +57,12 @@ class Staged:
     def dtype(self) -> Any:
         return self.smooth.outputs[0].dtype
 
-    @property
-    def has_user_prox(self) -> bool:
-        return any(hasattr(kind, "functions") for kind in self._penalties + self._constraints)
+    def signed(self, values: Array) -> Array:
+        return signed(values, self.maximize)
+
+    def functions(self) -> list[Traced]:
+        """All of the user's, with f first."""
+        return [node for node in jax.tree.leaves(self, _is_function) if _is_function(node)]
 
     def terms(self) -> list[Term]:
         return [
@@ -77,13 +81,20 @@ class Staged:
 
     def hoisted(self) -> "Staged":
         """The same, with what the user's functions compute from constants alone done once."""
-
-        def is_function(node: Any) -> bool:
-            return isinstance(node, Traced)
-
         return jax.tree.map(
-            lambda node: node.hoisted() if is_function(node) else node, self, is_leaf=is_function
+            lambda node: node.hoisted() if _is_function(node) else node, self, is_leaf=_is_function
         )
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def signed(values: Array, maximize: Sequence[bool]) -> Array:
+    """From the user's signs to those in which all objectives are minimised, or back."""
+    if not any(maximize):
+        return values
+    return jnp.where(jnp.broadcast_to(jnp.array(maximize), values.shape), -values, values)
 
 
 def penalty_values(terms: Sequence[Term], m: int, z: Array) -> Array:

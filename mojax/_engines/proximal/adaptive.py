@@ -13,7 +13,7 @@ from jax import Array
 from mojax._base.numerics import all_finite, dot, epsilon, norm, normalise, ratio
 from mojax._base.status import Status
 from mojax._engines.engine import Goal
-from mojax._engines.proximal import curvature
+from mojax._engines.proximal import curvature, units
 from mojax._engines.proximal.dual import Step, solve_subproblem
 from mojax._engines.proximal.state import Memory, State, initial_state, settle
 from mojax._engines.proximal.stationarity import Change, Motion, judge
@@ -41,7 +41,7 @@ def start(model: Model, x0: Array, goal: Goal) -> State:
     if goal.direction is not None:
         unit = goal.direction / dot(weights, goal.direction) * dot(weights, unit)
     memory = Memory(state.fun, jnp.zeros_like(unit), state.residual)
-    return state._replace(unit=unit, weights=weights, memory=memory)
+    return state._replace(unit=unit, weights=weights, memory=memory, units=units.first_units(x0))
 
 
 class _Trial(NamedTuple):
@@ -68,6 +68,11 @@ class _Curvature(NamedTuple):
 
 def turn(model: Model, tol: Array, state: State) -> State:
     """One iteration, or one rejected trial of it."""
+    scaled_model, scaled = units.in_units(model, state)
+    return units.reviewed(model, state, units.in_own_units(_iterate(scaled_model, tol, scaled)))
+
+
+def _iterate(model: Model, tol: Array, state: State) -> State:
     trial = _try_step(model.blended(state.goal.blend), state)
     found = _measure(state, trial, tol)
     accept = found.measured & ~jnp.any(found.blamed)

@@ -222,7 +222,7 @@ def _difference(
 
 def _is_differentiable(subproblem: Subproblem, multipliers: Array) -> bool:
     """Whether forward mode can pass through the prox. It cannot through a `custom_vjp`."""
-    if not subproblem.model.has_user_prox:
+    if not subproblem.model.traits.has_user_prox:
         return True
     try:
         jax.eval_shape(jax.jacfwd(lambda w: subproblem.candidate(w, subproblem.y)), multipliers)

@@ -2,25 +2,45 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mojax._base.numerics import all_finite, epsilon, norm
 from mojax._base.status import Status
-from mojax._engines.engine import Answer, Engine, Goal
-from mojax._engines.proximal import adaptive, implicit, paper, unrolled
-from mojax._engines.proximal.state import State
+from mojax._engines.engine import Answer, Engine, Goal, answer_at, is_stationary
+from mojax._engines.proximal import adaptive, implicit, paper, units, unrolled
+from mojax._engines.proximal.state import State, Units
+from mojax._model.build import Needs
 from mojax._model.model import Model
 from mojax._statement.methods import Method, PaperMethod
 
 # A projection moves even a feasible point, by up to this many roundings.
 _PROJECTION_SLACK = 64
+# A small share of the other objectives shows only in a residual of this fraction of tol.
+_TIE_BREAKING_TOL = 1e-2
+# The first curvature stands for the last, unless it is this many times as large.
+_MOST_LEVEL = 2.0**10
 
 
 @dataclasses.dataclass(frozen=True)
 class ProximalEngine(Engine):
     method: Method
     moving = ("x", "previous", "smooth", "penalty", "unit", "weights")
+
+    @property
+    def needs(self) -> Needs:
+        return Needs.PROX if isinstance(self.method, PaperMethod) else Needs.PROX_IN_ANY_UNITS
+
+    def footprint(self, model: Model) -> int:
+        return model.n
+
+    def tie_breaking_shares(self, eps: float) -> tuple[float, ...]:
+        # Its steps leave a tie as they find it, so the last stage can return to the minimum itself.
+        return (1e-1, 1e-2, 1e-3, 0)
+
+    def tie_breaking_tol(self, tol: Array) -> Array:
+        return _TIE_BREAKING_TOL * tol
 
     def start(self, model: Model, x0: Array, goal: Goal) -> State:
         if isinstance(self.method, PaperMethod):
@@ -33,6 +53,8 @@ class ProximalEngine(Engine):
         return adaptive.turn(model, tol, lane)
 
     def resume(self, model: Model, lane: State) -> State:
+        if lane.previous.shape != lane.x.shape:
+            raise ValueError("the Solution to resume has another x than the problem")
         projected = model.project(lane.x)
         outside = norm(projected - lane.x) > _PROJECTION_SLACK * epsilon(lane.x) * norm(lane.x)
         x = jnp.where(outside, projected, lane.x)
@@ -47,6 +69,13 @@ class ProximalEngine(Engine):
                 memory=state.memory._replace(best_residual=best, start_fun=ceiling),
                 setbacks=jnp.where(paused, state.setbacks, 0),
             )
+        if state.units is not None:
+            # The problem may have other curvatures now, and may tie other coordinates.
+            lengths = state.units.lengths
+            for mask in model.traits.tied.value:
+                lengths = jnp.where(mask, jnp.min(jnp.where(mask, lengths, jnp.inf)), lengths)
+            due, changes = (jnp.where(paused, count, 0) for count in state.units[2:])
+            state = state._replace(units=Units(lengths, state.units.stretch, due, changes))
         finite = jnp.all(jnp.isfinite(state.x)) & all_finite(state.fun)
         finite &= state.status != Status.BAD_START.value
         return state._replace(status=jnp.full_like(state.status, Status.RUNNING)).stopped(
@@ -56,5 +85,24 @@ class ProximalEngine(Engine):
     def retrace(self, model: Model, tol: Array, max_iter: int, begun: State, final: State) -> State:
         return unrolled.replay(self, self.method, max_iter, (model, tol), begun)
 
+    def present(self, model: Model, lane: State) -> Answer:
+        if lane.goal.blend is None:
+            return Answer(lane.x, lane.fun, lane.weights)
+        return answer_at(model, lane.goal, lane.x, lane.weights)
+
     def answer(self, model: Model, goal: Goal, final: State, accuracy: float) -> Answer:
-        return implicit.differentiable_answer(accuracy, model, goal, implicit.Found.of(final))
+        scaled_model, scaled = units.in_units(model, jax.lax.stop_gradient(final))
+        answer = implicit.differentiable_answer(
+            accuracy, scaled_model, goal, implicit.Found.of(scaled)
+        )
+        return answer._replace(x=units.in_own_units(scaled._replace(x=answer.x)).x)
+
+    def has_derivative(self, status: Array) -> Array:
+        return is_stationary(status)
+
+    def variation(self, lane: State) -> Array:
+        u = lane.x if lane.units is None else lane.x / lane.units.lengths
+        return jnp.minimum(lane.unit, _MOST_LEVEL * lane.scales)[0] * jnp.maximum(1, jnp.sum(u**2))
+
+    def is_outside(self, model: Model, x: Array, share: float) -> Array:
+        return norm(model.project(x) - x) > share * jnp.maximum(1, norm(x))

@@ -20,6 +20,15 @@ class Memory(NamedTuple):
     best_residual: Array
 
 
+class Units(NamedTuple):
+    """`Adaptive` steps in u, where x = lengths·u. The state's x stays in the user's units."""
+
+    lengths: Array
+    stretch: Array  # by how much a prox that ties coordinates keeps their units too short
+    due: Array  # the iteration at which they are measured next
+    changes: Array
+
+
 class State(NamedTuple):
     x: Array
     previous: Array
@@ -39,6 +48,7 @@ class State(NamedTuple):
     status: Array
     memory: Memory | None
     goal: Goal
+    units: Units | None = None
 
     @property
     def fun(self) -> Array:
@@ -127,4 +137,6 @@ def settle(state: State, moved: State, retry: State, accept: Array, usable: Arra
     # `retry` and `from_x` keep x, so the long vectors are chosen between only once.
     kept = select(state.running, select(usable, retry, from_x), state)
     kept = kept._replace(x=state.x, previous=state.previous)
-    return select(state.running & usable & accept, moved, kept)._replace(goal=state.goal)
+    return select(state.running & usable & accept, moved, kept)._replace(
+        goal=state.goal, units=state.units
+    )

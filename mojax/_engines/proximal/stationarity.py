@@ -29,6 +29,11 @@ _PROGRESS = 0.9
 # The bound above is of first order in the error of x, and the true gap of second order. Where
 # rounding hides the step, the bound need only reach this multiple of sqrt(epsilon).
 _STALLED_BOUND = 10
+# A step that is noise leaves x within this many times its length of the answer, whatever the reach.
+# No worse condition number could have been got through.
+_WORST_CONDITION = 1e8
+# On a front, no objective is measured against less than this fraction of its range.
+_LEAST_OF_RANGE = 1e-2
 # A slope below epsilon to this power has faded away. At a flat minimum such as that of x⁸, the
 # steps are by then shorter than the second number, relative to the reach.
 _FADED, _STILL_MOVING = 4, 2e-4
@@ -107,12 +112,14 @@ class _Proof(NamedTuple):
     weights: Array
     sizes: Array  # what each objective's fall is measured against
     drop: Array  # how far each has come since the start
+    least_sizes: Array  # where rounding hides the step
 
 
 def _prove(before: State, moved: State, step: Step, motion: Motion, change: Change) -> _Proof:
     assert moved.memory is not None
     fun, scales = moved.fun, before.scales
-    bound = (motion.length + motion.noise) * motion.reach
+    assert moved.units is not None
+    bound = (motion.length + motion.noise) * motion.reach * moved.units.stretch
     if moved.goal.reference is not None:
         # The objectives that carry weight must also be the ones that attain the maximum.
         excess, blur = (fun - moved.goal.reference) / scales, change.rounding / scales
@@ -123,7 +130,10 @@ def _prove(before: State, moved: State, step: Step, motion: Motion, change: Chan
     drop = jnp.abs(moved.memory.start_fun - fun)
     variation = change.variation + drop
     sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
-    return _Proof(bound, step.multipliers / scales, sizes, drop)
+    least = jnp.zeros_like(sizes)
+    if moved.goal.hint is not None:
+        least = _LEAST_OF_RANGE * moved.goal.hint.size * moved.goal.direction
+    return _Proof(bound, step.multipliers / scales, sizes, drop, least)
 
 
 def _residual(proof: _Proof, motion: Motion) -> Array:
@@ -137,13 +147,17 @@ def _residual(proof: _Proof, motion: Motion) -> Array:
 def _blurred_residual(proof: _Proof, fun: Array, motion: Motion, tol: Array) -> Array:
     """Where rounding hides the step, a weaker bound has to do, or objectives that fell to 0."""
     eps, weights = epsilon(tol), proof.weights
-    allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(
-        weights, jnp.maximum(1, proof.sizes)
+    sizes = jnp.maximum(proof.sizes, proof.least_sizes)
+    allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(weights, sizes)
+    bound = proof.bound * jnp.minimum(
+        1, _WORST_CONDITION * (motion.length + motion.noise) / motion.reach
     )
     vanished = dot(weights, jnp.abs(fun)) <= jnp.minimum(
         (_NOISE_STEP * motion.noise) ** 2, eps * dot(weights, proof.drop)
     )
-    return jnp.maximum(motion.distance, jnp.where(vanished, 0, tol * proof.bound / allowed))
+    return jnp.maximum(
+        motion.distance, jnp.where(vanished, 0, tol * bound / jnp.maximum(allowed, tiny(bound)))
+    )
 
 
 def _has_faded(moved: State, step: Step, motion: Motion, drop: Array, tol: Array) -> Array:

@@ -17,6 +17,7 @@ from mojax._engines.engine import Engine, limited
 from mojax._engines.proximal.paper import subproblem_at
 from mojax._engines.proximal.state import State
 from mojax._engines.proximal.step import solved_step
+from mojax._engines.proximal.units import in_own_units, in_units
 from mojax._model.model import Model
 from mojax._statement.methods import Method
 
@@ -62,11 +63,13 @@ def replay(
 
 
 def _step(method: Method, model: Model, state: State, after: State) -> State:
+    end = in_units(model, state._replace(x=after.x))[1].x
+    model, state = in_units(model, state)
     (subproblem, _), scales = subproblem_at(method, model, state), state.scales
     z, multipliers = solved_step(
-        subproblem, normalise(after.weights * scales), after.x, jnp.zeros_like(state.x)
+        subproblem, normalise(after.weights * scales), end, jnp.zeros_like(state.x)
     )
-    return state.moved_to(z, model.smooth(z), model.penalty(z), multipliers)
+    return in_own_units(state.moved_to(z, model.smooth(z), model.penalty(z), multipliers))
 
 
 def _derivative_of(source: Array, value: Array) -> Array:

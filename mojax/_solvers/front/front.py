@@ -15,18 +15,18 @@ from mojax._base.status import Status
 from mojax._base.trees import PyTree, select, take
 from mojax._batch import loop, placement
 from mojax._batch.launch import launch
-from mojax._engines.choice import engine_for
-from mojax._engines.engine import Goal, is_stationary
+from mojax._engines.engine import Goal, Hint, is_stationary
 from mojax._model.model import Model
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
-from mojax._solvers import inputs
+from mojax._solvers import inputs, outputs
 from mojax._solvers.front import curve, surface
-from mojax._solvers.front.ends import STAGES, Ends, find_ends
+from mojax._solvers.front.ends import Ends, find_ends, stage_count
 from mojax._solvers.front.survey import Survey
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._solvers.reach import Reached, reach
-from mojax._statement.methods import Adaptive
+from mojax._solvers.outputs import Reached
+from mojax._solvers.reach import reach
+from mojax._statement.methods import Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
 
@@ -40,6 +40,7 @@ def pareto_front(
     x0: PyTree,
     num_points: int = 100,
     *,
+    method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
     chunk_size: int | None = None,
@@ -63,22 +64,22 @@ def pareto_front(
     points = inputs.as_point(x0.x if isinstance(x0, Solution) else x0)
     tol = inputs.as_tolerance(tol)
     num_points = checks.count(num_points, "num_points")
-    plan = loop.Plan(
-        engine_for(Adaptive()),
-        checks.count(max_iter, "max_iter"),
-        inputs.optional_count(chunk_size, "chunk_size"),
-        devices=placement.as_devices(devices),
-    )
+    options: dict[str, Any] = {
+        "max_iter": checks.count(max_iter, "max_iter"),
+        "chunk_size": inputs.optional_count(chunk_size, "chunk_size"),
+        "devices": placement.as_devices(devices),
+    }
 
     def call(problem: Problem, points: PyTree) -> Solution:
-        staged = placement.released(inputs.staged_for(problem, points), plan.devices)
+        staged = placement.released(inputs.staged_for(problem, points), options["devices"])
+        plan = loop.Plan(inputs.engine_toward(staged, method, "pareto_front"), **options)
         return launch(
             lambda points, bar: _pareto_front(staged, points, tol, bar, plan, num_points),
             [points],
-            _solve_count(staged.m, num_points) if progress else None,
+            _solve_count(plan, staged.m, num_points) if progress else None,
         )[0]
 
-    return warn_of_failures(placement.relocated(call, (problem, points), plan.devices))
+    return warn_of_failures(placement.relocated(call, (problem, points), options["devices"]))
 
 
 def _spacing(m: int) -> ModuleType:
@@ -90,10 +91,10 @@ def _inner_count(m: int, num_points: int) -> int:
     return 0 if m == 1 else num_points - m if num_points >= m else num_points
 
 
-def _solve_count(m: int, num_points: int) -> int:
+def _solve_count(plan: loop.Plan, m: int, num_points: int) -> int:
     inner = _inner_count(m, num_points)
     samples = _spacing(m).ROUNDS * _spacing(m).sample_count(inner) if inner else 0
-    return STAGES * m + samples + inner
+    return stage_count(plan) * m + samples + inner
 
 
 @compiled("plan", "num_points")
@@ -105,21 +106,29 @@ def _pareto_front(
     plan: loop.Plan,
     num_points: int,
 ) -> Solution:
-    model, starts, tol = inputs.flatten(staged, points, tol)
+    model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
+    return outputs.solution(
+        plan, staged, model, _front(plan, model, tol, starts[0], num_points, bar)
+    )
+
+
+def _front(
+    plan: loop.Plan, model: Model, tol: Array, x0: Array, num_points: int, bar: Array | None
+) -> Reached:
     m, inner = model.m, _inner_count(model.m, num_points)
-    ends = find_ends(plan, model, tol, starts[0], bar)
+    ends = find_ends(plan, model, tol, x0, bar)
     if not inner:
-        return take(ends.reached, np.arange(num_points) % m).solution(staged)
+        return take(ends.reached, np.arange(num_points) % m)
 
     pinned = num_points >= m
     between = _between(plan, model, tol, ends, inner, pinned, bar)
     between = select(ends.coincide, take(ends.reached, np.zeros(inner, int)), between)
     if not pinned:
-        return between.solution(staged)
+        return between
     front = jax.tree.map(lambda *parts: jnp.concatenate(parts), ends.reached, between)
     if m == 2:
         front = take(front, np.array([0, *range(2, num_points), 1]))
-    return front.solution(staged)
+    return front
 
 
 def _between(
@@ -174,7 +183,10 @@ def _goals(ends: Ends, targets: Array) -> Goal:
     count, m = targets.shape
     # An objective that is flat across the front must not be the one that attains the maximum.
     targets = jnp.where(ends.flat[None], (ends.ideal + ends.unit)[None], targets)
+    hint = Hint(jnp.ones(count, targets.dtype), jnp.ones(count, bool))
     if m == 2:
-        return Goal(targets, jnp.tile(ends.unit, (count, 1)))
+        return Goal(targets, jnp.tile(ends.unit, (count, 1)), None, hint)
     blend = (jnp.eye(m, dtype=targets.dtype) + _AUGMENTATION) / ends.unit[None]
-    return Goal(matmul(targets, blend.T), jnp.ones_like(targets), jnp.tile(blend, (count, 1, 1)))
+    return Goal(
+        matmul(targets, blend.T), jnp.ones_like(targets), jnp.tile(blend, (count, 1, 1)), hint
+    )

@@ -1,0 +1,210 @@
+"""Seeded convex problems in wild units, each result checked by CVXPY on the unscaled problem.
+
+A success is false if some feasible point beats it in every objective by a visible share of that
+objective's range over the front, or if it is itself not feasible.
+"""
+
+import argparse
+import collections
+import concurrent.futures
+import contextlib
+import itertools
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import mojax
+from mojax.constraints import Box, Linear
+from mojax.penalties import L1
+
+N, SAMPLES, ROWS, POINTS = 6, 16, 3, 6
+# For each dtype: how many decades the units reach to either side, and what is visible.
+DECADES, VISIBLE = {"float64": 6, "float32": 3}, {"float64": 1e-4, "float32": 1e-2}
+LEAST_SUCCESS = {"float64": 0.99, "float32": 0.95}
+# Where the objectives hardly conflict, their ranges count as this. Their values are about 1.
+_LEAST_RANGE = 1e-2
+# Each is tried if the one before breaks down.
+_SOLVERS: list[dict[str, Any]] = [
+    {"solver": cp.CLARABEL, "max_step_fraction": 0.95},
+    {"solver": cp.CLARABEL, "max_step_fraction": 0.7},
+    {"solver": cp.SCS, "eps": 1e-8},
+]
+QUADRATIC, LOGISTIC, LINEAR = range(3)
+
+
+class Shape(NamedTuple):
+    """What is compiled in."""
+
+    m: int
+    bounds: bool
+    rows: bool
+    l1: bool
+
+
+SHAPES = [
+    Shape(m, *flags) for m in (2, 3, 4) for flags in itertools.product((False, True), repeat=3)
+]
+
+
+def _objectives(x: Array, design: Array, targets: Array, mix: Array) -> Array:
+    scores = design @ x
+    losses = (scores - targets) ** 2, jax.nn.softplus(-jnp.sign(targets) * scores), scores * targets
+    return jnp.sum(mix * jnp.stack([jnp.mean(loss, axis=1) for loss in losses], axis=1), axis=1)
+
+
+class Instance:
+    """One problem, in unit scale for CVXPY and in wild units for mojax."""
+
+    def __init__(self, shape: Shape, seed: int, dtype: str) -> None:
+        rng, m = np.random.default_rng([seed, *shape]), shape.m
+        self.shape, self.dtype = shape, dtype
+        self.kinds = rng.integers(3 if shape.bounds else 2, size=m)
+        self.design = rng.normal(size=(m, SAMPLES, N)) + rng.normal(size=(m, SAMPLES, 1))
+        self.targets = (
+            rng.normal(size=(m, SAMPLES)) + (self.design @ rng.normal(size=(m, N, 1)))[..., 0] / 2
+        )
+        # Some samples come again with the other label, so that each logistic loss has a minimum.
+        self.design[:, -N:], self.targets[:, -N:] = self.design[:, :N], -self.targets[:, :N]
+        self.lower, self.upper = -rng.uniform(0.1, 1.5, N), rng.uniform(0.1, 1.5, N)
+        self.matrix = rng.normal(size=(ROWS, N))
+        # An equality, a range and an inequality, which hold near the middle of the box.
+        held = self.matrix @ rng.uniform(-0.1, 0.1, N)
+        self.least, self.most = held - [0, 0.3, np.inf], held + np.array([0, 0.3, 0.1])
+        self.weight = rng.uniform(0, 0.2, m) * shape.l1
+        self.start = rng.normal(size=N) * rng.integers(2)
+        self.x_units, self.units = (
+            10 ** rng.uniform(-DECADES[dtype], DECADES[dtype], k) for k in (N, m)
+        )
+
+    def problem(self) -> mojax.Problem:
+        sets = [Box(self.lower * self.x_units, self.upper * self.x_units)] * self.shape.bounds
+        rows = [Linear(self.matrix / self.x_units, self.least, self.most)] * self.shape.rows
+        g = [L1(weight / self.x_units) for weight in self.weight * self.units]
+        mix = np.eye(3)[self.kinds] * self.units[:, None]
+        args = (a.astype(self.dtype) for a in (self.design / self.x_units, self.targets, mix))
+        return mojax.Problem(
+            _objectives, g if self.shape.l1 else None, constraint=[*sets, *rows], args=tuple(args)
+        )
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        scores = self.design @ x
+        losses = (
+            (scores - self.targets) ** 2,
+            np.logaddexp(0, -np.sign(self.targets) * scores),
+            scores * self.targets,
+        )
+        smooth = [losses[kind][i].mean() for i, kind in enumerate(self.kinds)]
+        return smooth + self.weight * np.abs(x).sum()
+
+    def violation(self, x: np.ndarray) -> float:
+        sides = [self.lower - x, x - self.upper] * self.shape.bounds
+        sides += [self.least - self.matrix @ x, self.matrix @ x - self.most] * self.shape.rows
+        return float(np.concatenate([[0], *sides]).max())
+
+    def gains(self, points: np.ndarray) -> list[float]:
+        """For each point, the share of the ranges by which CVXPY beats it in every objective."""
+        x, gain, m = cp.Variable(N), cp.Variable(), self.shape.m
+        objectives = []
+        for kind, design, targets, weight in zip(
+            self.kinds, self.design, self.targets, self.weight, strict=True
+        ):
+            if kind == QUADRATIC:
+                loss = cp.sum_squares(design @ x - targets)
+            elif kind == LOGISTIC:
+                loss = cp.sum(cp.logistic(-(np.sign(targets)[:, None] * design) @ x))
+            else:
+                loss = targets @ design @ x
+            objectives.append(loss / SAMPLES + weight * cp.norm1(x))
+        sets = [x >= self.lower, x <= self.upper] * self.shape.bounds
+        if self.shape.rows:
+            rows = self.matrix @ x
+            sets += [rows[0] == self.most[0], rows[1] >= self.least[1], rows[1:] <= self.most[1:]]
+        reference, direction = cp.Parameter(m), cp.Parameter(m)
+        program = cp.Problem(
+            cp.Maximize(gain), [cp.hstack(objectives) + gain * direction <= reference, *sets]
+        )
+
+        def best(at: np.ndarray, along: np.ndarray) -> np.ndarray:
+            reference.value, direction.value = at, along
+            for settings in _SOLVERS:
+                with contextlib.suppress(cp.SolverError):
+                    program.solve(**settings)
+                    return self.values(np.asarray(x.value))
+            raise RuntimeError("CVXPY could not check this point")
+
+        # Each end is aimed at from far beyond it.
+        ends = [best(100 * (1 - own), np.ones(m)) for own in np.eye(m)]
+        ranges = np.maximum(np.ptp(ends, axis=0), _LEAST_RANGE)
+        funs = [self.values(point) for point in points]
+        return [float(np.min((fun - best(fun, ranges)) / ranges)) for fun in funs]
+
+
+def check(
+    shape: Shape, seeds: Iterable[int], dtype: str, method: Any = None
+) -> collections.Counter:
+    """Counts by (solver, outcome), where the outcome is a status or "false"."""
+    counts: collections.Counter = collections.Counter()
+    for seed in seeds:
+        instance = Instance(shape, seed, dtype)
+        start = (instance.start * instance.x_units).astype(dtype)
+        with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            single = mojax.solve(instance.problem(), start, method=method)
+            front = mojax.pareto_front(instance.problem(), start, POINTS, method=method)
+            statuses = np.append(single.status, front.status)
+            points = np.vstack([single.x, front.x]).astype(float) / instance.x_units
+            gains = instance.gains(np.where(statuses[:, None] == 0, points, 0))
+        solvers = ["solve", *POINTS * ["pareto_front"]]
+        for solver, status, point, gain in zip(solvers, statuses, points, gains, strict=True):
+            wrong = max(gain, instance.violation(point)) > VISIBLE[dtype]
+            outcome = (
+                "false" if status == mojax.Status.SUCCESS and wrong else mojax.Status(status).name
+            )
+            counts[solver, outcome] += 1
+            if outcome != "SUCCESS":
+                print(f"  {dtype} {shape} seed {seed}: {solver} {outcome}", flush=True)
+    return counts
+
+
+def passes(counts: collections.Counter, dtype: str) -> bool:
+    for solver in ("solve", "pareto_front"):
+        total = sum(count for (name, _), count in counts.items() if name == solver)
+        if counts[solver, "false"] or counts[solver, "SUCCESS"] < LEAST_SUCCESS[dtype] * total:
+            return False
+    return True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=2000, help="in each dtype")
+    count = parser.parse_args().problems
+    # Fresh processes keep the compiled programs from piling up.
+    context, good = multiprocessing.get_context("spawn"), True
+    with concurrent.futures.ProcessPoolExecutor(
+        os.cpu_count(), context, max_tasks_per_child=8
+    ) as pool:
+        jobs = {
+            dtype: [
+                pool.submit(check, shape, range(k, count, len(SHAPES)), dtype)
+                for k, shape in enumerate(SHAPES)
+            ]
+            for dtype in DECADES
+        }
+        for dtype, own in jobs.items():
+            counts: collections.Counter = sum((job.result() for job in own), collections.Counter())
+            good &= passes(counts, dtype)
+            for (solver, outcome), number in sorted(counts.items()):
+                print(f"{dtype} {solver} {outcome}: {number}", flush=True)
+    return 0 if good else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""`InteriorPoint`: a primal-dual barrier method with exact second derivatives."""

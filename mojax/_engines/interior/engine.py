@@ -1,0 +1,102 @@
+"""`InteriorPoint` as an `Engine`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import epsilon
+from mojax._base.status import Status
+from mojax._base.trees import select
+from mojax._engines.engine import Answer, Engine, Goal, is_running
+from mojax._engines.interior import begin, implicit, turn
+from mojax._engines.interior.rows import Rows, box, inside
+from mojax._engines.interior.state import State
+from mojax._model.build import Needs
+from mojax._model.model import Model
+
+# A lane's matrices take as much room in the cache as one coordinate for this many entries.
+_ENTRIES_PER_COORDINATE = 16
+# The least share of the other objectives that still decides which bounds an end meets; or, if that
+# is more, this multiple of the root of epsilon.
+_LEAST_SHARE, _LEAST_SHARE_IN_ROOTS = 1e-5, 3
+# It shows in the bounds at this fraction of tol.
+_TIE_BREAKING_TOL = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorEngine(Engine):
+    moving = ("goal",)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs.ROWS
+
+    def footprint(self, model: Model) -> int:
+        assert model.kinks is not None
+        rows = (
+            model.n
+            + model.m
+            + model.feasible.row_bounds.shape[1]
+            + model.kinks.count
+            - model.kinks.shifts.size
+        )
+        return model.n + (rows * model.n + model.traits.data) // _ENTRIES_PER_COORDINATE
+
+    def tie_breaking_shares(self, eps: float) -> tuple[float, ...]:
+        # The barrier forgets the start, so only the exact step can do without a share.
+        return (1e-1, 1e-3, max(_LEAST_SHARE, _LEAST_SHARE_IN_ROOTS * eps**0.5))
+
+    def tie_breaking_tol(self, tol: Array) -> Array:
+        # A lane that settles for less than its aim must still be within this tol.
+        return jnp.maximum(_TIE_BREAKING_TOL * tol, jnp.minimum(tol, epsilon(tol) ** 0.5))
+
+    def start(self, model: Model, x0: Array, goal: Goal) -> State:
+        return begin.start(model, x0, goal)
+
+    def turn(self, model: Model, tol: Array, lane: State) -> State:
+        return turn.turn(model, tol, lane)
+
+    def resume(self, model: Model, lane: State) -> State:
+        """A paused lane goes on. With a verdict, or another problem, it starts anew at its x."""
+        fresh = begin.start(model, lane.x, Goal())._replace(nit=lane.nit)
+        if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, lane):
+            return fresh
+        rows = Rows(model, lane.goal)
+        paused = (is_running(lane) | (lane.status == Status.MAX_ITER.value)) & is_running(fresh)
+        paused &= jnp.all(inside(lane.z, box(model, lane.z.dtype)) == lane.z)
+        paused &= jnp.all(rows.held == (lane.slacks > 0))
+        return select(paused, lane._replace(status=fresh.status), fresh)
+
+    def retrace(self, model: Model, tol: Array, max_iter: int, begun: State, final: State) -> State:
+        return final._replace(goal=begun.goal)
+
+    def present(self, model: Model, lane: State) -> Answer:
+        rows = Rows(model, lane.goal, lane.progress.attempt == 1)
+        return implicit.answer_from(rows, lane.x, rows.net(lane.duals))
+
+    def answer(self, model: Model, goal: Goal, final: State, accuracy: float) -> Answer:
+        return implicit.differentiable_answer(model, goal, final)
+
+    def has_derivative(self, status: Array) -> Array:
+        return status == Status.SUCCESS.value
+
+    def variation(self, lane: State) -> Array:
+        return lane.progress.variation
+
+    def is_outside(self, model: Model, x: Array, share: float) -> Array:
+        assert model.kinks is not None
+        ones = jnp.ones(model.m, x.dtype)
+        rows, z = Rows(model, Goal(ones, ones)), jnp.concatenate([x, model.kinks.thresholds.one(x)])
+        values, jacobian = rows.linearise(z)
+        excess = jnp.where(rows.is_goal, 0, rows.excess(values))
+        sizes = (
+            rows.sloped(jacobian, rows.slopes(values))
+            .mapped(jnp.abs)
+            .apply(jnp.maximum(1, jnp.abs(z)))
+        )
+        allowed = share * jnp.where(jnp.isfinite(sizes), sizes, 0) + epsilon(x) * jnp.abs(
+            rows.bounds
+        )
+        return jnp.any(jnp.where(rows.equal, jnp.abs(excess), excess) > allowed)

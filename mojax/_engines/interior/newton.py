@@ -1,0 +1,193 @@
+"""The Newton step on the optimality conditions under the barrier.
+
+A bound with slack s, dual y and residual r = excess + s, whose row moves by a, must meet
+
+    r + a + Δs = δ·Δy,    s·y + y·Δs + s·Δy = μ.
+
+The softness δ caps the row's stiffness y/(s + δ·y). Without it, a row that is met would drown the
+Hessian in rounding error, and equalities could be neither condensed nor repeated.
+
+The heights of the kinks are eliminated one by one, so that a step costs time linear in their number.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import dot, epsilon, ratio, tiny
+from mojax._engines.engine import is_running
+from mojax._engines.interior.rows import Rows
+from mojax._engines.interior.scales import Scales, compliance, measure
+from mojax._engines.interior.stack import Stack
+from mojax._engines.interior.state import State
+from mojax._engines.interior.system import factorise
+from mojax._model import bending
+
+# A slack takes up its row's curvature while that leaves it at least this fraction of itself.
+_ABSORBED = 0.1
+# A bound counts as met only within this fraction of its row's size, which is 1e-3 of its span.
+_NEAR = 10
+# The second try at an exact answer wants bounds and kinks stiffer by epsilon to this power.
+_SURER = -0.2
+# The exact step is short, so it can spare digits for rows whose softness is epsilon to this power.
+_EXACT_SOFTNESS = 0.55
+
+
+class Local(NamedTuple):
+    """The problem at one point."""
+
+    values: Array
+    jacobian: Stack
+    hessian: Array  # of the Lagrangian
+    scales: Scales
+
+
+class Step(NamedTuple):
+    z: Array  # the change
+    moves: Array  # how far it moves each row, to first order
+    slacks: Array  # from which it starts
+    slack_steps: Array
+    duals: Array  # after the step
+    misses: Array  # r, beyond rounding
+    tight: Array  # the bounds that look met
+    ridge: Array
+    added: Array  # to the diagonal
+    bend: Array  # stepᵀ·Hessian·step
+    strain: Array  # the same for the rows' stiffness
+    lag: Array  # the part of that which is due to their softness
+
+
+class _Springs(NamedTuple):
+    """Each dual after the step is force + stiffness·(the rise in its bound's excess)."""
+
+    force: Array
+    stiffness: Array
+
+
+def local(rows: Rows, state: State, aim: Array | float) -> Local:
+    (values, jacobian), multipliers = rows.linearise(state.z), rows.net(state.duals)
+    gradient = jax.grad(lambda z: dot(multipliers, rows.evaluate(z)))
+    span = jnp.maximum(state.span, jnp.abs(state.z))
+    hessian = bending.hessian(rows.model, gradient, state.z, span)
+    # Where there is no second derivative, as for x^1.5 at 0, the line search has to do.
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    scales = measure(rows, state, values, jacobian, jnp.diagonal(hessian), aim)
+    return Local(values, jacobian, hessian, scales)
+
+
+def softness(here: Local, give: Array, share: Array) -> Array:
+    """δ for each row, from its compliance. The identity's rows cost the others no digits."""
+    eps, scales = epsilon(give), here.scales
+    least = (
+        eps * scales.noise * (scales.noise / scales.size)
+        + eps**3 * scales.row_sizes**2 / scales.size
+        + tiny(give) ** 0.75
+    )
+    return jnp.where(here.jacobian.is_identity, eps, share) * give + least
+
+
+def newton_step(rows: Rows, state: State, here: Local) -> Step:
+    """Once converged, it is the step that meets the tight bounds exactly and frees the others."""
+    scales, controls, duals, eps = here.scales, state.controls, state.duals, epsilon(state.z)
+    exact, noise = state.progress.attempt > 0, scales.noise[None]
+    excess, slacks = _absorbed(rows, state, here.values, noise)
+    give, tight = _classified(rows, state, here, slacks)
+    share = jnp.where(
+        exact, jnp.minimum(controls.softness, eps**_EXACT_SOFTNESS), controls.softness
+    )
+    soft = softness(here, give, share)
+
+    start = jnp.where(exact & tight, 0, slacks)
+    misses = excess + start - jnp.where(exact, 0, jnp.clip(excess + start, -noise, noise))
+    target = jnp.where(exact, 0, controls.barrier) * rows.share
+
+    def springs(misses: Array, leeway: Array) -> _Springs:
+        scale = jnp.where(rows.equal, 1, duals)
+        spring = jnp.where(rows.held | rows.equal, 1 / (leeway + soft[None] * scale), 0)
+        return _Springs(duals + (target - start * duals + scale * misses) * spring, scale * spring)
+
+    force, stiffness = springs(misses, start)
+    slopes, yielding = rows.slopes(here.values, stiffness), _yielding(rows, stiffness)
+    if rows.parts.count:
+        # The heights move with their own forces, and give way to the objectives' multipliers.
+        load = dot(rows.table.T, duals[1, rows.objectives])
+        rise = dot(rows.table, yielding * (jnp.sum(force[:, rows.kinks], axis=0) - load))
+        leeway = rows.placed(dot(rows.table, yielding * load), rows.objectives)
+        force, stiffness = springs(
+            misses + rows.placed(rise, rows.objectives)[None], start + leeway[None]
+        )
+
+    lever = rows.sign - rows.placed(slopes, rows.kinks)[None]
+    firmness = _firmness(rows, stiffness)
+    tether = (controls.caution + eps**3) * scales.size / scales.span**2 + eps**2 * scales.stiffness
+    jacobian = rows.sloped(here.jacobian, slopes)
+    system = factorise(
+        rows,
+        jacobian,
+        here.hessian,
+        firmness,
+        tether,
+        scales.span,
+        controls.ridge,
+        is_running(state),
+    )
+    z, shifts = system.solve(jnp.sum(lever * force, axis=0), 1)
+    after = force + stiffness * lever * shifts[None]
+    if rows.parts.count:
+        short = dot(rows.table.T, after[1, rows.objectives]) - jnp.sum(after[:, rows.kinks], axis=0)
+        after += stiffness * rows.placed(yielding * short, rows.kinks)[None]
+
+    changes = rows.net(after - duals)
+    return Step(
+        z,
+        here.jacobian.apply(z),
+        slacks,
+        jnp.where(rows.held, ratio(target - slacks * after, duals), 0),
+        after,
+        misses,
+        tight,
+        system.ridge,
+        system.added,
+        dot(z, dot(here.hessian, z)),
+        dot(firmness * shifts, shifts),
+        dot(soft * changes, changes),
+    )
+
+
+def _absorbed(rows: Rows, state: State, values: Array, noise: Array) -> tuple[Array, Array]:
+    """The excess, with t and the heights at their best; and the slacks, made true where they can."""
+    slacks, duals = state.slacks, state.duals
+    sides = (rows.sign * values[None] + slacks)[:, rows.kinks]
+    shares = ratio(duals[:, rows.kinks], jnp.sum(duals[:, rows.kinks], axis=0, keepdims=True))
+    excess = rows.excess(values, jnp.sum(shares * sides, axis=0))
+    t = dot(duals[1, rows.goal], (excess + slacks)[1, rows.goal])
+    excess = jnp.where(rows.is_goal, excess - t, excess)
+    fits = rows.held & (-excess > _ABSORBED * slacks) & (jnp.abs(excess + slacks) > noise)
+    return excess, jnp.where(fits, -excess, slacks)
+
+
+def _yielding(rows: Rows, stiffness: Array) -> Array:
+    """How far each kink's height falls under a unit load."""
+    total = jnp.sum(stiffness[:, rows.kinks], axis=0)
+    return ratio(jnp.ones_like(total), total)
+
+
+def _firmness(rows: Rows, stiffness: Array) -> Array:
+    """The stiffness of each row. A kink's two sides are springs in series."""
+    lower, upper = stiffness[:, rows.kinks]
+    series = (1 - rows.sign[0, rows.kinks]) ** 2 * lower * (upper * _yielding(rows, stiffness))
+    return jnp.concatenate([jnp.sum(stiffness[:, : rows.kinks.start], axis=0), series])
+
+
+def _classified(rows: Rows, state: State, here: Local, slacks: Array) -> tuple[Array, Array]:
+    """Each row's compliance, and the bounds that are stiffer than what they hold."""
+    scales, grip = here.scales, jnp.where(rows.equal, jnp.inf, ratio(state.duals, slacks))
+    firmness = _firmness(rows, grip)
+    jacobian = rows.sloped(here.jacobian, rows.slopes(here.values, state.duals))
+    give = compliance(jacobian, scales.stiffness, jacobian.diagonal(firmness))
+    enough = jnp.where(state.progress.attempt > 1, epsilon(slacks) ** _SURER, 1)
+    stiff = (firmness * (give + jnp.where(rows.is_goal[1], scales.size, 0)) > enough)[None]
+    nearer, near = grip >= grip[::-1], rows.is_goal | (slacks < _NEAR * scales.row_sizes[None])
+    return give, rows.held & jnp.where(rows.is_kink, stiff | nearer, stiff & nearer & near)

@@ -1,0 +1,159 @@
+"""The problem of one lane as rows between bounds.
+
+    min t  over z and t,  such that  lower ≤ row(z) − t·(1 for a goal row) ≤ upper
+
+The rows are, in order: the coordinates, if they have bounds; the constraints; the goal; the limits;
+and the kinks. The goal and the limits are mixes of the objectives. In those, each kink counts with
+a height e of its own, and its row h has the two "bounds" lean·h ≤ e and h ≤ e.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.numerics import dot, epsilon, matmul, ratio, tiny
+from mojax._engines.engine import Goal
+from mojax._engines.interior.stack import Stack, linearised
+from mojax._model.model import Model
+
+
+class Rows:
+    """Arrays with two rows are for the lower and the upper side. `last` selects the last blend."""
+
+    def __init__(self, model: Model, goal: Goal, last: Array | bool = False) -> None:
+        assert model.kinks is not None and goal.reference is not None and goal.direction is not None
+        feasible, kinks, dtype = model.feasible, model.kinks, goal.reference.dtype
+        self.model, self.parts, self.width = model, kinks, kinks.shifts.shape[1]
+        own = jnp.eye(model.m, dtype=dtype)
+        blend = first_blend = own if goal.blend is None else goal.blend
+        if goal.hint is not None and goal.hint.last_blend is not None:
+            blend = jnp.where(last, goal.hint.last_blend, blend)
+        self.mix, used = blend / goal.direction[:, None], jnp.any(first_blend != 0, axis=0)
+        # A common shift changes only t. This one keeps a far reference from costing digits.
+        tops = goal.reference / goal.direction
+        tops -= jax.lax.stop_gradient(jnp.min(tops))
+        if feasible.limits is not None:
+            self.mix, used = jnp.concatenate([self.mix, own]), used | jnp.isfinite(feasible.limits)
+            tops = jnp.concatenate([tops, feasible.limits])
+        self.table = matmul(self.mix, kinks.table)  # each kink's weight in each of those rows
+        live = jnp.any(used[:, None] & (kinks.table > 0), axis=0)
+
+        self.box = box(model, dtype)
+        groups = [self.box[:, :0] if feasible.bounds is None else self.box, feasible.row_bounds]
+        groups += [
+            jnp.stack([jnp.full_like(tops, -jnp.inf), tops]),
+            jnp.zeros((2, kinks.count), dtype),
+        ]
+        sizes = [group.shape[1] for group in groups]
+        ends = np.cumsum(sizes).tolist()
+        self.coordinates, self.constraints, self.objectives, self.kinks = map(
+            slice, [0, *ends], ends
+        )
+        self.goal = slice(ends[1], ends[1] + len(goal.direction))
+        self.is_goal, self.is_kink = np.zeros((2, 2, ends[-1]), bool)
+        self.is_goal[1, self.goal] = self.is_kink[:, self.kinks] = True
+
+        bounds = jnp.concatenate(groups, axis=1)
+        same, upper = (bounds[0] == bounds[1])[None], np.array([[False], [True]])
+        lean = np.concatenate([np.full(ends[2], -1), kinks.lean.value]).astype(dtype)
+        self.sign = np.stack([lean, np.ones_like(lean)])
+        # An equality sits on the upper side, with no slack and a dual of either sign.
+        self.equal = same & (upper & ~self.is_kink)
+        self.held = jnp.where(
+            self.is_kink, self.placed(live, self.kinks)[None], jnp.isfinite(bounds) & ~same
+        )
+        self.bounds = jnp.where(jnp.isfinite(bounds), bounds, 0)
+        # Each group's bounds share one barrier, so that the duality gap is a few times μ.
+        share = np.where(self.is_goal, 1, 1 / np.repeat(sizes, sizes)[None]).astype(dtype)
+        self.share = jnp.where(self.held, share, 0)
+
+    def placed(self, values: Array, where: slice) -> Array:
+        """One number for each row: these values there, and 0 elsewhere."""
+        return jnp.pad(values, (where.start, self.kinks.stop - where.stop))
+
+    def net(self, duals: Array) -> Array:
+        """One multiplier for each row: positive where it presses on its upper bound."""
+        return self.sign[0] * duals[0] + duals[1]
+
+    def evaluate(self, z: Array) -> Array:
+        """All rows, with heights of 0."""
+        return self._joined(z, self._constraints(z), self._smooth(z), self.parts.rows.one(z))
+
+    def _joined(self, z: Array, constraints: Array, smooth: Array, dense: Array) -> Array:
+        shifted = (z[None] - self.parts.shifts).ravel()
+        return jnp.concatenate(
+            [z[self.coordinates], constraints, dot(self.mix, smooth), shifted, dense]
+        )
+
+    def _constraints(self, z: Array) -> Array:
+        return self.model.feasible.rows(z[: self.model.n])
+
+    def _smooth(self, z: Array) -> Array:
+        return self.model.smooth(z[: self.model.n]) + self.parts.smooth.one(z)
+
+    def slopes(self, values: Array, weights: Array | None = None) -> Array:
+        """For each kink, the weighted mean of its two slopes, or else that of the side it is on."""
+        own = jnp.where(values[self.kinks] > 0, 1, self.sign[0, self.kinks])
+        if weights is None:
+            return own
+        total = jnp.sum(weights[:, self.kinks], axis=0)
+        return jnp.where(total > 0, ratio(self.net(weights)[self.kinks], total), own)
+
+    def lifted(self, values: Array, heights: Array | None = None) -> Array:
+        """The rows with these heights of the kinks, or with their true ones."""
+        if not self.parts.count:
+            return values
+        heights = self.slopes(values) * values[self.kinks] if heights is None else heights
+        return values + self.placed(dot(self.table, heights), self.objectives)
+
+    def excess(self, values: Array, heights: Array | None = None) -> Array:
+        """By how much each bound is missed, with t = 0. It is negative for one that holds."""
+        heights = self.slopes(values) * values[self.kinks] if heights is None else heights
+        excess = self.sign * (self.lifted(values, heights)[None] - self.bounds)
+        return jnp.where(self.held | self.equal, excess - self.placed(heights, self.kinks)[None], 0)
+
+    def linearise(self, z: Array) -> tuple[Array, Stack]:
+        """`evaluate`, and its Jacobian."""
+        model, (copies, width) = self.model, self.parts.shifts.shape
+        count = self.constraints.stop - self.constraints.start
+        constraints, of_constraints = linearised(self._constraints, z, count)
+        dense, of_kinks = linearised(self.parts.rows.one, z, self.parts.count - copies * width)
+        smooth, jacobian = model.linearise(z[: model.n])
+        added, (of_added,) = linearised(self.parts.smooth.one, z, model.m)
+        gradients = jnp.pad(jnp.asarray(jacobian.rows), ((0, 0), (0, width - model.n))) + of_added
+        of_box = (None,) if self.coordinates.stop else ()
+        parts = (
+            *of_box,
+            *of_constraints,
+            matmul(self.mix, gradients),
+            *copies * (None,),
+            *of_kinks,
+        )
+        return self._joined(z, constraints, smooth + added, dense), Stack(parts, width)
+
+    def sloped(self, jacobian: Stack, slopes: Array) -> Stack:
+        """The Jacobian if each height follows its kink with this slope."""
+        if not self.parts.count:
+            return jacobian
+        of_kinks = jacobian.after(self.kinks.start)
+        return jacobian.added(
+            self.objectives.start, jax.vmap(of_kinks.combine)(self.table * slopes[None])
+        )
+
+
+def box(model: Model, dtype: np.dtype) -> Array:
+    """The bounds on z."""
+    assert model.kinks is not None
+    width, bounds = model.kinks.shifts.shape[1], model.feasible.bounds
+    free = np.repeat(np.array([[-np.inf], [np.inf]], dtype), width, axis=1)
+    if bounds is None:
+        return jnp.asarray(free)
+    return jnp.concatenate([bounds, free[:, model.n :]], axis=1)
+
+
+def inside(z: Array, box: Array, margin: Array | float = 0) -> Array:
+    """The nearest point that is at least this far, and one rounding, from each bound."""
+    least = epsilon(z) * jnp.abs(jnp.where(jnp.isfinite(box), box, 0)) + tiny(z) ** 0.5
+    margin = jnp.minimum(jnp.maximum(margin, least), (box[1] - box[0])[None] / 4)
+    return jnp.clip(z, box[0] + margin[0], box[1] - margin[1])

@@ -1,0 +1,82 @@
+"""How much of the Newton step to take: as much as keeps the slacks positive and the model true.
+
+The rows' errors, weighted by their multipliers, must stay below the progress that the step
+predicts. Without constraints that is Armijo's test. With them it needs no penalty weights, and as
+errors of opposite sign cancel, it lets a step follow a curved boundary.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import dot, epsilon
+from mojax._engines.engine import is_running
+from mojax._engines.interior.newton import Local, Step
+from mojax._engines.interior.rows import Rows, inside
+from mojax._engines.interior.state import State
+
+# A slack keeps this fraction of itself, or the second fraction of what the barrier asks of it.
+_KEPT, _KEPT_OF_TARGET = 0.01, 0.1
+# No coordinate moves by more than epsilon to this power, in spans.
+_LONGEST = -0.4
+# The share of the predicted progress that errors may use up.
+_TOLERATED = 0.85
+# The share of each error that counts even if another cancels it.
+_UNCANCELLED = 0.05
+# Errors below this fraction of the barrier are of no consequence.
+_NEGLIGIBLE = 0.1
+# A rejected length shrinks by a factor between these.
+_SHRINK = (0.02, 0.5)
+_MAX_TRIALS = 40
+
+
+class Found(NamedTuple):
+    length: Array
+    z: Array
+    values: Array
+    accepted: Array
+    trials: Array
+
+
+def longest(rows: Rows, state: State, step: Step) -> Array:
+    """The length at which the first slack has fallen as far as it may."""
+    target = _KEPT_OF_TARGET * state.controls.barrier * rows.share / step.duals
+    kept = jnp.minimum(_KEPT * step.slacks, jnp.where(step.duals > 0, target, jnp.inf))
+    room = jnp.where(step.slack_steps < 0, (kept - step.slacks) / step.slack_steps, 1)
+    return jnp.min(room, initial=1)
+
+
+def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exact: Array) -> Found:
+    """Shorten the step from the length `first`. A converged lane tries only the point `exact`."""
+    scales, converged, multipliers = here.scales, state.progress.attempt > 0, rows.net(step.duals)
+    progress = step.bend + step.strain + dot(step.added * step.z, step.z)
+    progress = jnp.abs(progress) + jnp.sum(jnp.abs(step.duals * step.misses))
+    allowance = _NEGLIGIBLE * state.controls.barrier + 2 * dot(jnp.abs(multipliers), scales.noise)
+    # A row with a small multiplier must not run wild either, as 1/x does near 0.
+    room = scales.row_sizes + jnp.max(step.slacks + jnp.abs(step.misses), axis=0)
+    room += jnp.where(rows.is_goal[1], scales.size, 0)
+    room = jnp.where(jnp.any(rows.held | rows.equal, axis=0), room, jnp.inf)
+
+    def attempt(found: Found) -> Found:
+        length = found.length
+        z = jnp.where(converged, exact, inside(state.z + length * step.z, rows.box))
+        values = rows.evaluate(z)
+        errors = values - here.values - length * step.moves
+        error = jnp.sum(multipliers * errors + _UNCANCELLED * jnp.abs(multipliers * errors))
+        wild = jnp.max(jnp.abs(errors) / (room + length * jnp.abs(step.moves)))
+        used = jnp.maximum(error / (_TOLERATED * length * progress + allowance), wild)
+        accepted = (used <= 1) & jnp.isfinite(error)
+        shrink = jnp.clip(jnp.where(used > 1, used**-0.5 / 2, 0.1), *_SHRINK)
+        return Found(
+            jnp.where(accepted, length, shrink * length), z, values, accepted, found.trials + 1
+        )
+
+    def go_on(found: Found) -> Array:
+        limit = jnp.where(converged, 1, _MAX_TRIALS)
+        return is_running(state) & ~found.accepted & (found.trials < limit) & (found.length > 0)
+
+    reach = epsilon(first) ** _LONGEST / jnp.max(jnp.abs(step.z) / scales.span)
+    found = Found(jnp.minimum(first, reach), state.z, here.values, jnp.asarray(False), jnp.int32(0))
+    return jax.lax.while_loop(go_on, attempt, found)

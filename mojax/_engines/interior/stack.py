@@ -1,0 +1,99 @@
+"""A Jacobian whose rows come in parts, of which some are the identity and never written out."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.numerics import dot, matmul
+from mojax._forms.forms import VectorMap
+
+# Up to this many multiplications, a product is faster as a sum that XLA fuses with its neighbours.
+_FUSED_PRODUCT = 2048
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return dot(matrix, vector) if matrix.size <= _FUSED_PRODUCT else matmul(matrix, vector)
+
+
+class Stack(NamedTuple):
+    parts: tuple[Array | None, ...]  # None stands for the identity
+    width: int
+
+    def _placed(self) -> Iterator[tuple[Array | None, slice]]:
+        first = 0
+        for part in self.parts:
+            last = first + (self.width if part is None else len(part))
+            yield part, slice(first, last)
+            first = last
+
+    @property
+    def is_identity(self) -> np.ndarray:
+        return np.concatenate(
+            [np.full(at.stop - at.start, part is None) for part, at in self._placed()]
+        )
+
+    def after(self, first: int) -> "Stack":
+        """The parts from this row on."""
+        return Stack(tuple(part for part, at in self._placed() if at.start >= first), self.width)
+
+    def added(self, first: int, change: Array) -> "Stack":
+        """With a change to the part that begins at this row."""
+        parts = (
+            part + change if at.start == first and part is not None else part
+            for part, at in self._placed()
+        )
+        return Stack(tuple(parts), self.width)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Stack":
+        """The function of each entry. It must leave 0 and 1 as they are."""
+        return Stack(
+            tuple(None if part is None else function(part) for part in self.parts), self.width
+        )
+
+    def apply(self, vector: Array, for_identity: Array | None = None) -> Array:
+        same = vector if for_identity is None else for_identity
+        return jnp.concatenate(
+            [same if part is None else _times(part, vector) for part in self.parts]
+        )
+
+    def combine(self, weights: Array) -> Array:
+        """The weighted sum of the rows."""
+        terms = [_times(part.T, weights[at]) for part, at in self._placed() if part is not None]
+        return sum(terms, self.diagonal(weights))
+
+    def diagonal(self, weights: Array) -> Array:
+        """The share of the identities in `combine`, which is also their share of JᵀWJ."""
+        terms = [weights[at] for part, at in self._placed() if part is None]
+        return sum(terms, jnp.zeros(self.width, weights.dtype))
+
+    def gram(self, weights: Array) -> Array:
+        """JᵀWJ, without the identities."""
+
+        def product(part: Array, weights: Array) -> Array:
+            weighted = weights[:, None] * part
+            if part.size * self.width <= _FUSED_PRODUCT:
+                return jnp.sum(weighted[:, :, None] * part[:, None], axis=0)
+            return matmul(weighted.T, part)
+
+        terms = [product(part, weights[at]) for part, at in self._placed() if part is not None]
+        return sum(terms[1:], terms[0])
+
+
+def linearised(function: VectorMap, z: Array, count: int) -> tuple[Array, tuple[Array, ...]]:
+    """`count` values and their Jacobian as parts of a stack, by the mode with fewer passes."""
+    if not count:
+        return z[:0], ()
+
+    def twice(z: Array) -> tuple[Array, Array]:
+        return 2 * (function(z),)
+
+    try:
+        jacobian, values = (jax.jacrev if count < len(z) else jax.jacfwd)(twice, has_aux=True)(z)
+    except (TypeError, ValueError):
+        # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
+        jacobian, values = (jax.jacfwd if count < len(z) else jax.jacrev)(twice, has_aux=True)(z)
+    return values, (jacobian,)

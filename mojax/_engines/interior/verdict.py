@@ -1,0 +1,120 @@
+"""When `InteriorPoint` may say that it has converged, and when it gives up.
+
+The Newton step comes with multipliers that make the step's end stationary. For convex problems, no
+feasible point then lowers the goal by more than the duality gap: each multiplier times the distance
+to its bound, plus what the curvature still promises. Neither depends on the units of x.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import all_finite, dot, epsilon
+from mojax._base.status import Status
+from mojax._engines.engine import stopped
+from mojax._engines.interior.newton import Local, Step
+from mojax._engines.interior.rows import Rows
+from mojax._engines.interior.scales import compliance
+from mojax._engines.interior.state import State
+
+# The residual is aimed at tol², which puts x within about tol, or else at this many roundings.
+_AIM_ROUNDINGS = 2
+# What the ridge held back counts this many times over, as the true curvature may be far less.
+_RIDGE_DOUBT = 30
+# A residual counts as progress once it is this fraction of the best so far.
+_PROGRESS = 0.7
+# So does a fall in the goal by this fraction of the gap.
+_FALL = 1e-3
+# Turns without progress after which a lane that is within tol settles, and any other gives up.
+_SETTLE, _MAX_SETBACKS = 2, 25
+# A goal that has gone flat while x moves outward by this share of itself is like exp(−x).
+_STILL_MOVING = 4e-3
+# A constraint is to blame for infeasibility if it bears this share of the largest load.
+_TO_BLAME = 1e-3
+# A ridge above this shows negative curvature, not rounding.
+_CURVED = 1e-3
+
+
+def aim_for(tol: Array) -> Array:
+    return jnp.minimum(tol, jnp.maximum(tol * tol, _AIM_ROUNDINGS * epsilon(tol)))
+
+
+class Standing(NamedTuple):
+    """How good a point is, apart from its multipliers."""
+
+    level: Array  # the goal's value
+    violation: Array  # the largest, relative to the size of its row
+
+
+def standing(rows: Rows, here: Local, values: Array) -> Standing:
+    excess = rows.excess(values)
+    missed = jnp.where(rows.equal, jnp.abs(excess), excess) - here.scales.noise[None]
+    relative = jnp.where(rows.is_goal, 0, missed / here.scales.row_sizes[None])
+    return Standing(jnp.max(excess[1, rows.goal]), jnp.max(relative, initial=0))
+
+
+def _gap(rows: Rows, state: State, here: Local, step: Step) -> Array:
+    scales = here.scales
+    gap = jnp.sum(jnp.abs(step.duals) * (step.slacks + jnp.abs(step.misses)))
+    held_back = step.added * step.z
+    gap += jnp.abs(step.bend) + dot(held_back, _RIDGE_DOUBT * step.z + held_back / scales.curvature)
+
+    # A multiplier of the wrong sign proves nothing: letting go of its bound would gain this much.
+    wrong = jnp.sum(jnp.where(rows.held, jnp.maximum(-step.duals, 0), 0), axis=0)
+    give = compliance(here.jacobian, scales.curvature)
+    return gap + dot(wrong * give, wrong) + scales.size * jnp.sum(wrong[rows.goal] ** 2)
+
+
+def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> State:
+    """Give a lane its residual, and mark it as converged or give it the status of a failure."""
+    scales, progress, eps = here.scales, state.progress, epsilon(tol)
+    level, violation = standing(rows, here, here.values)
+    gap = _gap(rows, state, here, step)
+    relative = jnp.where(
+        scales.vanished & (gap <= _RIDGE_DOUBT * scales.grain), 0, gap / scales.size
+    )
+    residual = jnp.maximum(jnp.maximum(relative, eps), violation)
+
+    improved = residual < _PROGRESS * progress.best_residual
+    fell = level < progress.best_level - _FALL * jnp.minimum(gap, scales.size) - eps * jnp.abs(
+        level
+    )
+    feasible = violation <= tol
+    setbacks = jnp.where(improved | (fell & feasible & (residual > tol)), 0, progress.setbacks + 1)
+    converged = (residual <= aim_for(tol)) | ((residual <= tol) & (setbacks >= _SETTLE))
+    progress = progress._replace(
+        variation=scales.variation,
+        best_residual=jnp.where(improved, residual, progress.best_residual),
+        best_level=jnp.where(fell | ~feasible, level, progress.best_level),
+        setbacks=setbacks,
+        attempt=converged.astype(jnp.int32),
+        curved=progress.curved | (step.ridge > _CURVED),
+    )
+
+    stalled = (setbacks >= _MAX_SETBACKS) & ~converged
+    external = ~(rows.is_goal | rows.is_kink)
+    loads = jnp.where(external, jnp.abs(state.duals) * scales.row_sizes[None], 0)
+    pressure = jnp.sum(jnp.where(external, state.duals * rows.excess(here.values), 0))
+    finite = all_finite(step.z, step.moves)
+    hopeless = (violation > 0) & (pressure * eps > scales.size + progress.first_size)
+    hopeless |= ~feasible & (stalled | (~finite & (state.nit > 0)))
+    blamed = ~external | (loads >= _TO_BLAME * jnp.max(loads))
+    outward = step.z * jnp.sign(state.z) > _STILL_MOVING * scales.span
+    escaping = jnp.any(jnp.abs(state.z) * eps**2 > jnp.maximum(1, state.span))
+    escaping |= (
+        converged
+        & scales.faded
+        & (step.bend > gap / 4)
+        & jnp.any(outward & (jnp.abs(state.z) > state.span))
+    )
+    judged = state._replace(
+        residual=residual, progress=progress, duals=jnp.where(hopeless & ~blamed, 0, state.duals)
+    )
+    return stopped(
+        judged,
+        (escaping | (level == -jnp.inf), Status.UNBOUNDED),
+        (hopeless, Status.INFEASIBLE),
+        (~finite, Status.NOT_FINITE),
+        (stalled, Status.PRECISION),
+    )

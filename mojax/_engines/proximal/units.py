@@ -1,0 +1,173 @@
+"""`Adaptive`'s units for the coordinates: x = units·u, with about equal curvature in each u.
+
+They are powers of 2, so the change of variables is exact and has no derivative. They are measured
+after the first step, now and then during a long solve, and before a verdict. A problem that is
+well scaled keeps units of 1.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import all_finite, dot, norm, ratio, root, tiny
+from mojax._base.status import Status
+from mojax._base.trees import select
+from mojax._base.unstable import unvmap_any
+from mojax._engines.proximal.state import State, Units
+from mojax._model import bending
+from mojax._model.model import Model
+
+# Each sweep takes this many products with the Hessian, whose root mean square estimates its rows.
+_PROBES, _MAX_SWEEPS = 4, 12
+# Units are changed if the curvatures are this far apart, and then until they are this close.
+_UNEVEN, _EVEN = 2.0**8, 2.0**4
+# They all shrink if x and its steps are shorter than this, since the reach is at least 1.
+_SHORT = 2.0**-5
+# A unit is at most this many octaves from 1, times the exponent range of the dtype.
+_RANGE = 0.35
+# The next measurement is due after this many steps, or once their number has grown by this factor.
+_PERIOD, _GROWTH = 50, 3
+# Near a flat minimum, such as that of x⁸, the curvature never settles.
+_MAX_CHANGES = 12
+
+
+def first_units(x: Array) -> Units:
+    return Units(jnp.ones_like(x), jnp.ones((), x.dtype), jnp.int32(1), jnp.int32(0))
+
+
+def in_units(model: Model, state: State) -> tuple[Model, State]:
+    """The model and the state in terms of u."""
+    if state.units is None:
+        return model, state
+    lengths = state.units.lengths
+    return model.in_units(lengths), state._replace(
+        x=state.x / lengths, previous=state.previous / lengths
+    )
+
+
+def in_own_units(state: State) -> State:
+    if state.units is None:
+        return state
+    return state._replace(
+        x=state.x * state.units.lengths, previous=state.previous * state.units.lengths
+    )
+
+
+def reviewed(model: Model, before: State, state: State) -> State:
+    """Measure the units where that is due. A lane whose units change loses its verdict."""
+    assert state.units is not None
+    due = (state.nit >= state.units.due) | (state.status == Status.PRECISION.value)
+    if not bending.is_constant(model, jax.grad(lambda x: jnp.sum(model.smooth(x))), state.x):
+        due |= state.status == Status.SUCCESS.value
+    open_ = jnp.isin(
+        state.status, jnp.array([Status.RUNNING, Status.SUCCESS, Status.PRECISION], jnp.int32)
+    )
+    due &= before.running & open_ & (state.units.changes < _MAX_CHANGES)
+    return jax.lax.cond(
+        unvmap_any(due), lambda: select(due, _rescaled(model, state, due), state), lambda: state
+    )
+
+
+def _rescaled(model: Model, state: State, active: Array) -> State:
+    assert state.units is not None and state.memory is not None
+    old = state.units.lengths
+    scaled, u = model.blended(state.goal.blend).in_units(old), state.x / old
+    _, jacobian = scaled.linearise(u)
+    reach, slopes = jnp.maximum(1, norm(u)), jacobian.norms()
+    # In these units each objective has a curvature of at most 1, and a slope of at most the reach.
+    weights = 1 / jnp.maximum(state.scales, slopes / reach)
+    product = bending.bending(scaled, jax.grad(lambda u: dot(weights, scaled.smooth(u))), u)[1]
+    pull = dot(jnp.abs(jnp.asarray(jacobian.rows)).T, weights)
+    known = _known_curvature(scaled, weights, pull, reach)
+    factors = _equilibrated(product, known, active)
+
+    ideal, stretch = factors, jnp.ones_like(reach)
+    for mask in model.traits.tied.value:
+        shared = jnp.min(jnp.where(mask, old * factors, jnp.inf))
+        factors = jnp.where(mask, shared / old, factors)
+        stretch = jnp.maximum(stretch, jnp.max(ideal / factors) / _UNEVEN**0.5)
+    length = jnp.maximum(norm(u / factors), jnp.min(slopes / state.scales))
+    shrink = _power_of_two(jnp.where((length < _SHORT) & (length > 0), length, 1))
+    most = 2.0 ** int(_RANGE * jnp.finfo(u.dtype).maxexp)
+    new = jnp.clip(old * factors * shrink, 1 / most, most)
+
+    changed = jnp.any(new != old) & all_finite(new, stretch)
+    doubted = stretch > 2 * state.units.stretch
+    units = Units(
+        jnp.where(changed, new, old),
+        jnp.where(doubted, stretch, state.units.stretch),
+        jnp.maximum(_PERIOD, _GROWTH * state.nit),
+        state.units.changes + (changed | doubted),
+    )
+    fresh = state.without_momentum()._replace(
+        level=state.level * jnp.where(changed, shrink, 1) ** 2,
+        start_size=norm(state.x / units.lengths),
+        setbacks=jnp.zeros_like(state.setbacks),
+        status=jnp.full_like(state.status, Status.RUNNING),
+        memory=state.memory._replace(best_residual=jnp.full_like(state.residual, jnp.inf)),
+    )
+    return select(changed | doubted, fresh, state)._replace(units=units)
+
+
+def _known_curvature(model: Model, weights: Array, pull: Array, reach: Array) -> Array:
+    """That of the squared penalties, and what each slope amounts to over a width or the reach."""
+    assert model.units is not None
+    curvature, own = jnp.zeros_like(pull), model.unblend(weights)
+    for piece in model.pieces[0]:
+        pull += dot(piece.owners, own) * piece.weight * model.units
+    for piece in model.pieces[1]:
+        curvature += 2 * dot(piece.owners, own) * piece.weight * model.units**2
+    if (bounds := model.feasible.bounds) is not None:
+        curvature += ratio(pull * model.units, bounds[1] - bounds[0])
+    return curvature + (pull / reach) ** 2
+
+
+def _equilibrated(product: Callable[[Array], Array], known: Array, active: Array) -> Array:
+    """Factors of at least 1 that even out the rows of the Hessian, by Ruiz's iteration."""
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, count, _ = carry
+        images = factors[None] * jax.vmap(product)(
+            factors[None] * _probes(len(known), count, known.dtype)
+        )
+        images = jnp.where(jnp.isfinite(images), jnp.abs(images), 0)
+        largest = jnp.max(images, axis=0)
+        rows = (
+            largest * root(jnp.mean(ratio(images, largest[None]) ** 2, axis=0)) + known * factors**2
+        )
+        seen = rows > tiny(rows) ** 0.75
+        top = jnp.max(rows)
+        uneven = (
+            jnp.min(jnp.where(seen, rows, jnp.inf)) * jnp.where(count == 0, _UNEVEN, _EVEN) < top
+        )
+        return factors * jnp.where(seen & uneven, root(top) / root(rows), 1), count + 1, uneven
+
+    def go_on(carry: tuple[Array, Array, Array]) -> Array:
+        return carry[2] & (carry[1] < _MAX_SWEEPS)
+
+    factors = jax.lax.while_loop(go_on, sweep, (jnp.ones_like(known), jnp.uint32(0), active))[0]
+    return _power_of_two(factors / jnp.min(factors))
+
+
+def _probes(n: int, sweep: Array, dtype: jnp.dtype) -> Array:
+    """Random signs, with sizes from ½ to 1½ so that equal entries cannot cancel.
+
+    A multiplicative hash compiles much faster than `jax.random`.
+    """
+    bits = jnp.arange(_PROBES * n, dtype=jnp.uint32).reshape(_PROBES, n) + sweep * jnp.uint32(
+        _PROBES * n
+    )
+    for _ in range(3):
+        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
+        bits ^= bits >> 15
+    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)
+
+
+def _power_of_two(values: Array) -> Array:
+    """The nearest one, by clearing the mantissa. `exp2` is not exact."""
+    whole = jnp.int32 if values.dtype.itemsize == 4 else jnp.int64
+    bits = jax.lax.bitcast_convert_type(values * 2**0.5, whole)
+    return jax.lax.bitcast_convert_type(bits & -(1 << jnp.finfo(values.dtype).nmant), values.dtype)

@@ -1,0 +1,117 @@
+"""The constraints as bounds on x, smooth rows, and limits on the objectives."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import ratio
+from mojax._forms.forms import SetForm
+from mojax._statement.staged import Staged
+from mojax._tracing.traced import Traced, trace
+
+
+class Feasible(eqx.Module):
+    """Each pair of bounds has the lower ones in row 0 and the upper ones in row 1.
+
+    Multipliers come in one vector: for the bounds, the rows and the limits, as far as there are any.
+    Each is the change in the weighted objectives per unit of the bound that is met.
+    """
+
+    bounds: Array | None
+    _rows: Traced | None
+    row_bounds: Array
+    limits: Array | None  # for objectives that are minimised; inf where there is none
+    is_simplex: bool = eqx.field(static=True)
+
+    def rows(self, x: Array) -> Array:
+        return x[:0] if self._rows is None else self._rows.one(x)
+
+
+def feasible_of(staged: Staged) -> Feasible:
+    forms, dtype = [region.form for region in staged.regions()], staged.dtype
+    boxes = [_box(staged, form) for form in forms if form.bounds]
+    rows = [form.rows for form in forms if form.rows]
+    limits = [_limits(staged, form) for form in forms if form.limits is not None]
+    row_bounds = [_pair((each.lower, each.upper), math.prod(each.shape), dtype) for each in rows]
+
+    def values(x: Array) -> Array:
+        return jnp.concatenate([each.values(x) for each in rows])
+
+    return Feasible(
+        functools.reduce(_intersection, boxes) if boxes else None,
+        trace(values, staged.layout.kind(dtype)) if rows else None,
+        jnp.concatenate([jnp.zeros((2, 0), dtype), *row_bounds], axis=1),
+        functools.reduce(lambda a, b: jnp.where(b < a, b, a), limits) if limits else None,
+        len(forms) == 1 and forms[0].total is not None,
+    )
+
+
+def _pair(bounds: Any, size: int, dtype: Any) -> Array:
+    return jnp.stack([jnp.full(size, jnp.asarray(bound, dtype)) for bound in bounds])
+
+
+def _box(staged: Staged, form: SetForm) -> Array:
+    return _pair(form.bounds, staged.layout.size, staged.dtype)
+
+
+def _limits(staged: Staged, form: SetForm) -> Array:
+    limits = staged.signed(jnp.asarray(form.limits, staged.dtype))
+    return jnp.where(jnp.isnan(limits), jnp.inf, limits)
+
+
+def _intersection(a: Array, b: Array) -> Array:
+    return jnp.where(jnp.stack([b[0] > a[0], b[1] < a[1]]), b, a)
+
+
+def _excess(values: Array, bounds: Array) -> Array:
+    return jnp.maximum(bounds[0] - values, values - bounds[1])
+
+
+def violation(staged: Staged, x: Array, fun: Array) -> Array:
+    """The most by which a point misses a constraint, in that one's units. `fun` is minimised."""
+    excesses = [jnp.zeros(1, x.dtype)]
+    for _, form in staged.regions():
+        if form.bounds:
+            excesses.append(_excess(x, _box(staged, form)))
+        if (rows := form.rows) is not None:
+            bounds = _pair((rows.lower, rows.upper), math.prod(rows.shape), x.dtype)
+            excesses.append(rows.excess(x) if rows.excess else _excess(rows.values(x), bounds))
+        if form.limits is not None:
+            excesses.append(fun - _limits(staged, form))
+    return jnp.max(jnp.concatenate(excesses))
+
+
+def by_constraint(staged: Staged, feasible: Feasible, multipliers: Array) -> tuple[Any, ...]:
+    """One point's multipliers, as an entry for each of the user's constraints.
+
+    Where several set the same bound, they share its multiplier.
+    """
+    forms = [region.form for region in staged.regions()]
+    sizes = [0 if feasible.bounds is None else staged.layout.size]
+    sizes += [math.prod(form.rows.shape) for form in forms if form.rows]
+    of_bounds, *of_rows, of_limits = jnp.split(multipliers, list(itertools.accumulate(sizes)))
+
+    def owned(form: SetForm) -> Array:
+        """Where this constraint sets the bound or limit that is met."""
+        if form.limits is not None:
+            return (_limits(staged, form) == feasible.limits).astype(multipliers.dtype)
+        lower, upper = _box(staged, form) == feasible.bounds
+        return jnp.where(of_bounds > 0, lower, upper).astype(multipliers.dtype)
+
+    def entry(form: SetForm) -> Any:
+        if form.rows:
+            return of_rows.pop(0).reshape(form.rows.shape)
+        if form.bounds:
+            owners = sum(owned(other) for other in forms if other.bounds and not other.rows)
+            return staged.layout.unravel(of_bounds * ratio(owned(form), jnp.asarray(owners)))
+        if form.limits is not None:
+            owners = sum(owned(other) for other in forms if other.limits is not None)
+            return staged.signed(of_limits * ratio(owned(form), jnp.asarray(owners)))
+        return multipliers[:0]
+
+    return tuple(map(entry, forms))

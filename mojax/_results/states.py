@@ -1,0 +1,46 @@
+"""The engines' states as named arrays, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mojax._engines.engine import Goal, Lane
+from mojax._engines.interior import state as interior
+from mojax._engines.proximal import state as proximal
+from mojax._statement.methods import InteriorPoint, Method
+
+# The named tuples within a state, by the field that holds them.
+PARTS: dict[str, Any] = {
+    "goal": Goal,
+    "memory": proximal.Memory,
+    "units": proximal.Units,
+    "controls": interior.Controls,
+    "progress": interior.Progress,
+}
+
+
+def as_arrays(state: Lane | None, prefix: str = "state") -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    for name, value in ({} if state is None else state._asdict()).items():
+        if name in PARTS:
+            arrays |= as_arrays(value, name)
+        elif value is not None:
+            arrays[f"{prefix}.{name}"] = value
+    return arrays
+
+
+def rebuild(method: Method | None, group: Callable[[str], dict[str, Any]]) -> Lane | None:
+    """`group(prefix)` gives the arrays that `as_arrays` named with that prefix."""
+    if not group("state"):
+        return None
+    parts = {name: kind(**group(name)) for name, kind in PARTS.items() if group(name)}
+    if isinstance(method, InteriorPoint):
+        return interior.State(**group("state"), **parts)
+    state = proximal.State(**group("state"), **{"memory": None, "goal": Goal(), **parts})
+    if state.memory is not None and state.units is None:
+        # In version 1 all units were 1. They are measured after the next step.
+        never = np.zeros_like(state.nit)
+        ones = np.ones_like(state.previous), np.ones_like(state.residual)
+        state = state._replace(units=proximal.Units(*ones, never, never))
+    return state

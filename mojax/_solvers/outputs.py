@@ -1,0 +1,60 @@
+"""From solved lanes, flat and all minimised, to a `Solution` in the user's own terms."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from mojax._batch.loop import Plan, map_lanes
+from mojax._derivatives import solves
+from mojax._engines.engine import Answer, Lane
+from mojax._model import feasible
+from mojax._model.model import Model
+from mojax._results.advice import Notes, kinks_among
+from mojax._results.solution import Solution
+from mojax._statement.staged import Staged
+
+
+class Reached(NamedTuple):
+    """Solved lanes. The first four fields are those of an `Answer`."""
+
+    x: Array
+    fun: Array
+    weights: Array
+    multipliers: Array | None
+    residual: Array
+    nit: Array
+    status: Array
+
+    @classmethod
+    def of(cls, answers: Answer, final: Lane) -> "Reached":
+        return cls(*answers, final.residual, final.nit, final.status)
+
+
+def violations(plan: Plan, staged: Staged, model: Model, x: Array, fun: Array) -> Array:
+    frozen, lanes = jax.lax.stop_gradient((staged, (x, fun)))
+    return map_lanes(
+        lambda lane: feasible.violation(frozen, *lane), lanes, plan.width(model, len(x))
+    )
+
+
+def solution(plan: Plan, staged: Staged, model: Model, reached: Reached) -> Solution:
+    kinds, multipliers = tuple(region.name for region in staged.regions()), reached.multipliers
+    if kinds and multipliers is None:
+        multipliers = solves.of_multipliers(plan, model, Answer(*reached[:4]), reached.status)
+    return Solution(
+        staged.layout.unravel(reached.x),
+        staged.signed(reached.fun),
+        reached.weights,
+        reached.residual,
+        reached.nit,
+        reached.status,
+        names=staged.names,
+        violation=violations(plan, staged, model, reached.x, reached.fun),
+        multipliers=jax.vmap(partial(feasible.by_constraint, staged, model.feasible))(multipliers)
+        if kinds
+        else (),
+        maximize=staged.maximize,
+        _notes=Notes(kinds, kinks_among(model.traits.operations)),
+    )
