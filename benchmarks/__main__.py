@@ -6,7 +6,7 @@ import warnings
 
 from benchmarks.timing import set_up
 
-NAMES = ("zfista_rows", "overhead", "portfolio", "evolution", "gradients", "scaling")
+NAMES = ("zfista_rows", "overhead", "portfolio", "evolution", "gradients", "scaling", "tails")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

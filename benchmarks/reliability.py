@@ -49,8 +49,12 @@ class Shape(NamedTuple):
     l1: bool
 
 
+# Each m gets half of the eight combinations, which halves the time spent compiling.
 SHAPES = [
-    Shape(m, *flags) for m in (2, 3, 4) for flags in itertools.product((False, True), repeat=3)
+    Shape(m, *flags)
+    for m in (2, 3, 4)
+    for flags in itertools.product((False, True), repeat=3)
+    if (m + sum(flags)) % 2 == 0
 ]
 
 

@@ -77,14 +77,17 @@ def front(*solutions: Any, labels: Sequence[str] | None = None, ax: Any = None) 
     names = _names(next((s for s in solutions if getattr(s, "names", None)), None), m)
     ax = _axes(ax, "3d" if m == 3 else None)
     if m == 2 or (m == 3 and ax.name == "3d"):
-        _scatter(ax, series, names)
+        flags = next((s.maximize for s in solutions if getattr(s, "maximize", ())), m * (False,))
+        _scatter(ax, series, names, np.where(flags, -1, 1))
     else:
         _parallel_coordinates(ax, series, names)
     _legend(ax)
     return ax
 
 
-def _scatter(ax: Any, series: list[tuple[np.ndarray, np.ndarray, Any]], names: list[str]) -> None:
+def _scatter(
+    ax: Any, series: list[tuple[np.ndarray, np.ndarray, Any]], names: list[str], signs: np.ndarray
+) -> None:
     for k, (values, converged, label) in enumerate(series):
         ax.scatter(*values[converged].T, s=16, marker=_MARKERS[k % len(_MARKERS)], label=label)
         if not converged.all():
@@ -93,7 +96,7 @@ def _scatter(ax: Any, series: list[tuple[np.ndarray, np.ndarray, Any]], names: l
     if len(names) == 3:
         # From here a front faces the viewer. Fewer ticks and the zoom leave room for the labels.
         ax.locator_params(nbins=4)
-        ax.view_init(elev=22, azim=38)
+        ax.view_init(elev=22 * signs[2], azim=signs[1] * (90 - 52 * signs[0]))
         ax.set_box_aspect(None, zoom=0.88)
 
 

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+import mojax
 from mojax import metrics
 
 
@@ -67,3 +68,39 @@ def test_igd_plus_with_many_objectives():
     points, front = np.random.default_rng(0).uniform(size=(2, 7, 40))
     shortfalls = np.linalg.norm(np.maximum(points[None] - front[:, None], 0), axis=2)
     assert metrics.igd_plus(points, front) == pytest.approx(shortfalls.min(axis=1).mean())
+
+
+def test_pick_follows_the_preference_in_any_units():
+    """On a concave front a weighted sum would only ever pick an end."""
+    angles = np.linspace(0, np.pi / 2, 91)
+    points = np.stack([np.sin(angles), np.cos(angles)], axis=1)
+    for preference, degrees in (([1, 1], 45), ([3**0.5, 1], 30), ([0, 2], 90)):
+        assert metrics.pick(points * [1e-6, 1e6] + 5, preference) == degrees
+        assert metrics.pick(points * [1, -1], preference, maximize=[False, True]) == degrees
+    for bad, message in (
+        ([1], "one weight for each of 2"),
+        ([1, -1], "not negative"),
+        ([0, 0], "all 0"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            metrics.pick(points, bad)
+
+
+def test_only_successes_are_chosen():
+    fun, status = np.array([[0, 9], [1, 1], [np.nan, 0], [3, 3], [9, 0]]), np.array([0, 1, 4, 0, 0])
+    solution = mojax.Solution(fun, fun, fun, status, status, status)
+    assert metrics.knee(solution) == metrics.pick(solution, [1, 1]) == 3
+    with pytest.raises(ValueError, match="no success"):
+        metrics.knee(solution[1:3])
+
+
+def test_every_metric_knows_what_is_maximised():
+    ours, theirs = np.random.default_rng(0).uniform(size=(2, 30, 2))
+    signs, flags = np.array([1, -1]), (False, True)
+    solution = mojax.Solution(ours, ours * signs, ours, *np.zeros((3, 30), int), maximize=flags)
+    for metric in (metrics.igd_plus, metrics.purity, metrics.spread_gamma, metrics.spread_delta):
+        expected = metric(ours, theirs)
+        assert metric(solution, theirs * signs) == expected
+        assert metric(ours * signs, theirs * signs, maximize=flags) == expected
+    with pytest.raises(ValueError, match="disagree"):
+        metrics.knee(solution, maximize=True)

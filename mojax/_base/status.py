@@ -59,8 +59,8 @@ _MESSAGES = {
         "that is not positive, or a NaN. Pass the same values outside jit to learn which."
     ),
     Status.INFEASIBLE: (
-        "No feasible point was found, or merit was given an infeasible one. Loosen the constraints; "
-        "if they are not convex, another start may help."
+        "No feasible point was found, or merit was given an infeasible one. Loosen the "
+        "constraints; if they are not convex, another start may help."
     ),
 }
 

@@ -21,6 +21,7 @@ from mojax._version import __version__
 
 _METHODS: dict[str, methods.Method] = {
     "adaptive": methods.Adaptive(),
+    "interior-point": methods.InteriorPoint(),
     "proximal-gradient": methods.ProximalGradient(),
     "accelerated": methods.Accelerated(),
     "naive-accelerated": methods.NaiveAccelerated(),

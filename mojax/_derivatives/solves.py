@@ -30,7 +30,7 @@ def of_descent(
     origins: PyTree,
     final: Lane,
 ) -> tuple[Lane, Answer]:
-    """`final` and its answers, with derivatives in the model and in what `begin` made lanes from."""
+    """`final` and its answers, with derivatives in the model and in the lanes' `origins`."""
     engine = plan.engine
 
     def again(shared: tuple[Model, Array], lane: tuple[PyTree, Lane]) -> dict[str, Any]:

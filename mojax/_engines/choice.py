@@ -56,7 +56,8 @@ def chosen(staged: Staged, method: Method | None, newton_if_small: bool) -> Meth
             )
     elif no_prox:
         raise ValueError(
-            f"{type(method).__name__} needs a prox, and {no_prox} has none; leave method out, or use mojax.InteriorPoint()"
+            f"{type(method).__name__} needs a prox, and {no_prox} has none; leave method "
+            "out, or use mojax.InteriorPoint()"
         )
     else:
         build.check(staged)

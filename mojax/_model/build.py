@@ -12,6 +12,7 @@ from mojax._model.compose import pieces, projection_of, prox_of, tied_coordinate
 from mojax._model.feasible import feasible_of
 from mojax._model.kinks import kinks_of
 from mojax._model.model import Model, Traits
+from mojax._model.roughness import kinks_in
 from mojax._statement.staged import Staged, penalty_values
 from mojax._tracing.packing import Constant
 from mojax._tracing.traced import trace
@@ -67,5 +68,8 @@ def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:
         has_user_prox=len(functions) > 1,
         tied=Constant(tied),
         operations=frozenset(names),
+        kinks=tuple(
+            sorted({name for function in differentiated for name in kinks_in(function.program)})
+        ),
         data=max((np.size(leaf) for leaf in jax.tree.leaves(functions)), default=0),
     )

@@ -18,7 +18,7 @@ from mojax._tracing.traced import Traced, trace
 class Feasible(eqx.Module):
     """Each pair of bounds has the lower ones in row 0 and the upper ones in row 1.
 
-    Multipliers come in one vector: for the bounds, the rows and the limits, as far as there are any.
+    Multipliers come in one vector: for the bounds, the rows and the limits, if there are any.
     Each is the change in the weighted objectives per unit of the bound that is met.
     """
 
@@ -99,8 +99,8 @@ def by_constraint(staged: Staged, feasible: Feasible, multipliers: Array) -> tup
     def owned(form: SetForm) -> Array:
         """Where this constraint sets the bound or limit that is met."""
         if form.limits is not None:
-            return (_limits(staged, form) == feasible.limits).astype(multipliers.dtype)
-        lower, upper = _box(staged, form) == feasible.bounds
+            return jnp.asarray(_limits(staged, form) == feasible.limits, multipliers.dtype)
+        lower, upper = jnp.asarray(_box(staged, form) == feasible.bounds)
         return jnp.where(of_bounds > 0, lower, upper).astype(multipliers.dtype)
 
     def entry(form: SetForm) -> Any:

@@ -28,6 +28,7 @@ class Traits(NamedTuple):
     has_user_prox: bool
     tied: Constant  # the masks of coordinates that must share one unit
     operations: frozenset[str]  # the primitives in the functions that get differentiated
+    kinks: tuple[str, ...]  # those of them that spoil the smoothness
     data: int  # the size of the largest array that a function reads
 
 

@@ -1,6 +1,5 @@
 """What a status means for this problem: which constraints conflict, or which kink is in the way."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ _KINKS = {
     "reduce_max": ("max", _LARGEST),
     "reduce_min": ("min", _LARGEST + " of −fun"),
     "cummax": ("cummax", _LARGEST + ", over all pairs"),
+    "cummin": ("cummin", _LARGEST + ", over all pairs"),
     "sort": ("sort", _LARGEST),
     "top_k": ("top_k", _LARGEST),
 }
@@ -29,10 +29,6 @@ class Notes(NamedTuple):
 
     constraints: tuple[str, ...] = ()  # the kind of each
     kinks: tuple[str, ...] = ()  # the primitives with a kink in the functions that must be smooth
-
-
-def kinks_among(operations: Iterable[str]) -> tuple[str, ...]:
-    return tuple(name for name in _KINKS if name in operations)
 
 
 def messages(solution: Any) -> list[str]:
@@ -69,9 +65,10 @@ def _about_conflict(kinds: tuple[str, ...], loaded: np.ndarray) -> str:
 
 def _about_kinks(kinks: tuple[str, ...], status: Status) -> str:
     remedies = dict(_KINKS[name] for name in kinks)
+    used, instead = " and ".join(remedies), "; or as ".join(dict.fromkeys(remedies.values()))
     return (
-        f"The solve stalled, probably on a kink: a function that must be smooth uses {' and '.join(remedies)}. "
-        f"Move that term into g, as {'; or as '.join(dict.fromkeys(remedies.values()))}. Where it lies "
-        "deep inside f, as in a network, use a smooth stand-in such as jax.nn.softplus, or train "
-        f"with mojax.common_descent. Otherwise: {status.message}"
+        f"The solve stalled, probably on a kink: a function that must be smooth uses {used}. Move "
+        f"that term into g, as {instead}. Where it lies deep inside f, as in a network, use a "
+        "smooth stand-in such as jax.nn.softplus, or train with mojax.common_descent. If it is no "
+        f"kink: {status.message}"
     )

@@ -37,6 +37,8 @@ class Results(Protocol):
     def status(self) -> Any: ...
     @property
     def names(self) -> tuple[str, ...] | None: ...
+    @property
+    def maximize(self) -> tuple[bool, ...]: ...
 
 
 _SomeResults = TypeVar("_SomeResults", bound=Results)
@@ -46,9 +48,13 @@ def objective_names(names: tuple[str, ...] | None, m: int) -> list[str]:
     return list(names or (f"F{i + 1}" for i in range(m)))
 
 
+def _is_merit(solution: Results) -> bool:
+    return np.ndim(solution.fun) == np.ndim(solution.status)
+
+
 def objective_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
     fun = np.asarray(solution.fun)
-    if fun.ndim == np.ndim(solution.status):
+    if _is_merit(solution):
         return [("merit", fun.ravel())]
     m = fun.shape[-1]
     return list(zip(objective_names(solution.names, m), fun.reshape(-1, m).T, strict=True))
@@ -124,7 +130,9 @@ def summary(solution: Results) -> str:
     lines = [f"Solution: {converged.sum()} of {status.size} converged, iterations {_span(nit)}"]
     shown = converged if converged.any() else ~converged
     columns = objective_columns(solution)
-    lines += [f"{name}: {_span(values[shown])}" for name, values in columns[:_SHOWN_OBJECTIVES]]
+    for k, (name, values) in enumerate(columns[:_SHOWN_OBJECTIVES]):
+        maximised = not _is_merit(solution) and any(solution.maximize[k : k + 1])
+        lines.append(f"{name}{' (maximised)' if maximised else ''}: {_span(values[shown])}")
     if len(columns) > _SHOWN_OBJECTIVES:
         lines.append(f"and {len(columns) - _SHOWN_OBJECTIVES} more objectives")
     return "\n  ".join(lines + _failures(solution))

@@ -40,7 +40,7 @@ def rebuild(method: Method | None, group: Callable[[str], dict[str, Any]]) -> La
     state = proximal.State(**group("state"), **{"memory": None, "goal": Goal(), **parts})
     if state.memory is not None and state.units is None:
         # In version 1 all units were 1. They are measured after the next step.
-        never = np.zeros_like(state.nit)
-        ones = np.ones_like(state.previous), np.ones_like(state.residual)
-        state = state._replace(units=proximal.Units(*ones, never, never))
+        never: Any = np.zeros_like(state.nit)
+        ones: Any = np.ones_like(state.previous), np.ones_like(state.residual)
+        state = state._replace(units=proximal.Units(ones[0], ones[1], never, never))
     return state

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from mojax._base.trees import PyTree
 from mojax._batch.loop import Plan, map_lanes
 from mojax._derivatives import solves
 from mojax._engines.engine import Answer, Lane
 from mojax._model import feasible
 from mojax._model.model import Model
-from mojax._results.advice import Notes, kinks_among
+from mojax._results.advice import Notes
 from mojax._results.solution import Solution
 from mojax._statement.staged import Staged
 
@@ -40,9 +41,13 @@ def violations(plan: Plan, staged: Staged, model: Model, x: Array, fun: Array) -
 
 
 def solution(plan: Plan, staged: Staged, model: Model, reached: Reached) -> Solution:
-    kinds, multipliers = tuple(region.name for region in staged.regions()), reached.multipliers
-    if kinds and multipliers is None:
-        multipliers = solves.of_multipliers(plan, model, Answer(*reached[:4]), reached.status)
+    kinds = tuple(region.name for region in staged.regions())
+    entries: tuple[PyTree, ...] = ()
+    if kinds:
+        flat = reached.multipliers
+        if flat is None:
+            flat = solves.of_multipliers(plan, model, Answer(*reached[:4]), reached.status)
+        entries = jax.vmap(partial(feasible.by_constraint, staged, model.feasible))(flat)
     return Solution(
         staged.layout.unravel(reached.x),
         staged.signed(reached.fun),
@@ -52,9 +57,7 @@ def solution(plan: Plan, staged: Staged, model: Model, reached: Reached) -> Solu
         reached.status,
         names=staged.names,
         violation=violations(plan, staged, model, reached.x, reached.fun),
-        multipliers=jax.vmap(partial(feasible.by_constraint, staged, model.feasible))(multipliers)
-        if kinds
-        else (),
+        multipliers=entries,
         maximize=staged.maximize,
-        _notes=Notes(kinds, kinks_among(model.traits.operations)),
+        _notes=Notes(kinds, model.traits.kinks),
     )

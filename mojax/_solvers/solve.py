@@ -124,7 +124,7 @@ def _keep_finished(before: Solution, after: Solution) -> Solution:
     status = jnp.where(after.status == Status.MAX_ITER.value, Status.RUNNING.value, after.status)
     after = dataclasses.replace(after, status=status)
     before = dataclasses.replace(before, history=None)
-    if jax.tree.structure(before) != jax.tree.structure(after):
+    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
         # It comes from an older file, or from a problem with other constraints.
         kept = {
             name: getattr(before, name)

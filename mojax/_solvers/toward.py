@@ -33,7 +33,8 @@ def solve_toward(
     """Minimise max_i (F_i(x) − reference_i) / direction_i.
 
     The answer is where the line through `reference` along `direction` meets the front, or the
-    nearest end if it misses. `tol` and `max_iter` are those of `solve`.
+    nearest end if it misses. For a maximised objective the term is (reference_i − F_i(x)) /
+    direction_i. `tol` and `max_iter` are those of `solve`.
 
     Args:
         x0: The start, or a `Solution` to start from its x.

@@ -9,7 +9,7 @@ from mojax.constraints import Box, Constraint, Linear, Nonlinear
 
 
 def as_constraint(given: Any) -> Constraint:
-    """Derivatives and `keep_feasible` are left behind: JAX supplies those, and bounds always hold."""
+    """Derivatives and `keep_feasible` are ignored: JAX has the first, and bounds always hold."""
     if isinstance(given, Constraint):
         return given
     # Whoever has such an object has imported the module, and nobody else need wait for it.

@@ -6,9 +6,19 @@ import numpy as np
 import pytest
 
 import mojax
-from mojax import Problem, solve, solve_batch
-from mojax.constraints import Affine, Ball, Box, Halfspace, Simplex
-from mojax.penalties import L1, Custom, CustomSum, GroupL2, NuclearNorm, SquaredL2
+from mojax import Adaptive, InteriorPoint, Problem, solve, solve_batch
+from mojax.constraints import Affine, Ball, Box, Halfspace, Limits, Linear, Nonlinear, Simplex
+from mojax.penalties import (
+    L1,
+    Abs,
+    Custom,
+    CustomSum,
+    GroupL2,
+    Hinge,
+    Largest,
+    NuclearNorm,
+    SquaredL2,
+)
 from tests.helpers import STARTS, X0, base
 
 
@@ -16,8 +26,8 @@ def pair(x):
     return jnp.sum(x**2), jnp.sum((x - 1) ** 2)
 
 
-def solved(g=None, constraint=None, x0=X0):
-    return solve(Problem(pair, g, constraint=constraint), x0)
+def solved(g=None, constraint=None, x0=X0, method=None):
+    return solve(Problem(pair, g, constraint=constraint), x0, method=method)
 
 
 def custom():
@@ -81,8 +91,10 @@ REFUSALS = {
         [GroupL2(1, [0, 0, 1]), GroupL2(1, [0, 1, 1])]
     ),
     "sum of Custom and Custom.*CustomSum": lambda: solved([custom(), custom()]),
-    "sum of L1 and the constraint Ball.*Custom": lambda: solved(L1(1), Ball()),
-    "sum of SquaredL2 and the constraint Ball": lambda: solved(SquaredL2([1, 2, 3]), Ball()),
+    "sum of L1 and the constraint Ball.*Custom": lambda: solved(L1(1), Ball(), method=Adaptive()),
+    "sum of SquaredL2 and the constraint Ball": lambda: solved(
+        SquaredL2([1, 2, 3]), Ball(), method=Adaptive()
+    ),
     "sum of GroupL2 and the constraint Box": lambda: solved(GroupL2(1), Box(0, 1)),
     "sum of Custom and the constraint Simplex": lambda: solved(custom(), Simplex()),
     "sum of CustomSum and the constraint Box": lambda: solved(
@@ -94,7 +106,41 @@ REFUSALS = {
     ),
     "args must be a tuple": lambda: Problem(pair, args=np.ones(3)),
     "g must be a penalty": lambda: Problem(pair, Box(0, 1)),
-    "constraint must be one set": lambda: Problem(pair, constraint=[Box(0, 1), Ball()]),
+    "wrap a function in mojax.constraints.Nonlinear": lambda: Problem(pair, constraint=[jnp.sum]),
+    "Linear needs lower=, upper= or both": lambda: Linear([[1, 1]]),
+    "Linear has a lower bound above": lambda: Linear(np.eye(2), [0, 2], 1),
+    "Linear has 2 columns": lambda: solved(constraint=Linear([1, 1], 0)),
+    "matrix of Linear must be finite": lambda: Linear([1, np.nan], 0),
+    r"bound of Nonlinear has shape \(2,\).*values of shape \(3,\)": lambda: solved(
+        constraint=Nonlinear(jnp.sin, [0, 0])
+    ),
+    "3 limits for 2 objectives": lambda: solved(constraint=Limits([1, None, 2])),
+    "Limits holds NaN": lambda: Limits([np.nan, 1]),
+    "3 flags in maximize": lambda: solve(Problem(pair, maximize=[True, False, True]), X0),
+    "maximize must be True, False": lambda: Problem(pair, maximize=[1, -1]),
+    "weight of Hinge must not be negative": lambda: Hinge(jnp.sin, -1),
+    "Largest has k = 4, but its fun returns only 3": lambda: solved(Largest(jnp.sin, 4)),
+    "no method takes GroupL2 together with the constraint Linear": lambda: solved(
+        GroupL2(1), Linear([1, 1, 1], 0)
+    ),
+    "InteriorPoint cannot take NuclearNorm": lambda: solved(
+        NuclearNorm(1), x0=np.eye(2), method=InteriorPoint()
+    ),
+    "Accelerated needs a prox, and Abs has none": lambda: solved(
+        Abs(jnp.diff), method=mojax.Accelerated()
+    ),
+    "Adaptive needs a prox, and the intersection of Box and Ball": lambda: solved(
+        constraint=[Box(0, 1), Ball()], method=Adaptive()
+    ),
+    "pareto_front aims at a reference": lambda: mojax.pareto_front(
+        base(), X0, method=mojax.Accelerated()
+    ),
+    "at most 4,000 coordinates, but this problem has 5,000": lambda: solved(
+        Abs(jnp.diff), x0=np.ones(5000)
+    ),
+    "at most 1,000,000 rows": lambda: solved(
+        constraint=Nonlinear(lambda x: jnp.tile(x, 400_000), 0)
+    ),
     "wrap f in mojax.Problem": lambda: solve(pair, X0),
     "method must be an object": lambda: solve(base(), X0, method=mojax.Accelerated),
     "lipschitz must be positive": lambda: mojax.Accelerated(lipschitz=0),

@@ -34,7 +34,7 @@ def start(model: Model, x0: Array, goal: Goal) -> State:
         goal = _goal_of_descent(model, x, z, span)
 
     state = _placed(Rows(model, goal), *jax.lax.stop_gradient((x, z, span)), goal, near)
-    finite = all_finite(x0, goal.reference, state.residual)
+    finite = all_finite(x0, jnp.asarray(goal.reference), state.residual)
     state = state._replace(x=x, residual=jnp.full_like(state.residual, jnp.inf))
     return stopped(state, (~model.valid, Status.INVALID_INPUT), (~finite, Status.BAD_START))
 

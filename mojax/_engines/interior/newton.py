@@ -7,7 +7,7 @@ A bound with slack s, dual y and residual r = excess + s, whose row moves by a, 
 The softness δ caps the row's stiffness y/(s + δ·y). Without it, a row that is met would drown the
 Hessian in rounding error, and equalities could be neither condensed nor repeated.
 
-The heights of the kinks are eliminated one by one, so that a step costs time linear in their number.
+The heights of the kinks are eliminated one by one, so a step costs time linear in their number.
 """
 
 from typing import NamedTuple
@@ -157,7 +157,7 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
 
 
 def _absorbed(rows: Rows, state: State, values: Array, noise: Array) -> tuple[Array, Array]:
-    """The excess, with t and the heights at their best; and the slacks, made true where they can."""
+    """The excess, with t and the heights at their best; and the slacks, true where they can be."""
     slacks, duals = state.slacks, state.duals
     sides = (rows.sign * values[None] + slacks)[:, rows.kinks]
     shares = ratio(duals[:, rows.kinks], jnp.sum(duals[:, rows.kinks], axis=0, keepdims=True))

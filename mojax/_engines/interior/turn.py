@@ -54,8 +54,8 @@ def turn(model: Model, tol: Array, state: State) -> State:
     moved = moved._replace(controls=_steered(rows, moved, here, step, found, longest, aim))
     following = select(is_running(judged) & (judged.progress.attempt == 0), moved, judged)
     following = select(converged, exact.finish(rows, state, here, step, found, aim), following)
-    following = following._replace(nit=state.nit + 1, goal=None)
-    return select(is_running(state), following, state._replace(goal=None))._replace(goal=state.goal)
+    following = select(is_running(state), following._replace(nit=state.nit + 1), state)
+    return following._replace(goal=state.goal)
 
 
 def _moved(rows: Rows, state: State, step: Step, found: search.Found, longest: Array) -> State:

@@ -80,7 +80,7 @@ def _iterate(model: Model, tol: Array, state: State) -> State:
     retry = state._replace(level=level).stopped(
         (jnp.all(trial.moved.smooth == -jnp.inf), Status.UNBOUNDED)
     )
-    moved = _arrive(state, trial, found, tol)
+    moved = _arrive(model, state, trial, found, tol)
     return settle(state, moved, retry, accept, _is_usable(state, trial, accept))
 
 
@@ -142,7 +142,7 @@ def _measure(state: State, trial: _Trial, tol: Array) -> _Curvature:
     return _Curvature(measured, blamed, wanted * state.level, overall, variation)
 
 
-def _arrive(state: State, trial: _Trial, found: _Curvature, tol: Array) -> State:
+def _arrive(model: Model, state: State, trial: _Trial, found: _Curvature, tol: Array) -> State:
     """The state if the step is accepted: judged, and with its next level and momentum."""
     assert state.memory is not None
     moved, motion = trial.moved, trial.motion._replace(bend=found.bend)
@@ -155,7 +155,7 @@ def _arrive(state: State, trial: _Trial, found: _Curvature, tol: Array) -> State
 
     memory = state.memory._replace(arrival_slope=trial.jacobian_z.apply(travel))
     variation = found.variation + _CURVED_SHARE * state.scales * motion.reach**2
-    change = Change(variation, trial.rounding, fell)
+    change = Change(variation, trial.rounding, fell, bool(model.traits.kinks))
     moved = judge(state, moved._replace(memory=memory), trial.step, motion, change, restart, tol)
     moved = moved._replace(level=curvature.after_acceptance(state.level, found.wanted, state.nit))
     return moved.with_more_momentum().without_momentum(restart)

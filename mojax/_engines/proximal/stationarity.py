@@ -24,6 +24,9 @@ _LEAST_SIZE = 1e-7
 _NOISE_STEP = 4
 # Restarts and noise steps without any progress, after which the solve has stalled.
 _MAX_SETBACKS = 30
+# On a kink the steps never get short, so where f may have one, any step counts as a setback unless
+# it gains this multiple of tol. It takes this many times as many of those.
+_WORTHWHILE, _PATIENCE = 1e-2, 8
 # A residual counts as progress once it is this fraction of the best so far.
 _PROGRESS = 0.9
 # The bound above is of first order in the error of x, and the true gap of second order. Where
@@ -68,6 +71,7 @@ class Change(NamedTuple):
     variation: Array  # how much each changes over the reach
     rounding: Array  # the error in each
     fell: Array  # whether all that carry weight fell by more than that
+    may_be_kinked: bool
 
 
 def judge(
@@ -86,8 +90,15 @@ def judge(
 
     improved = residual < _PROGRESS * moved.memory.best_residual
     suspect = (motion.is_noise | restarted | ~step.solved) & (motion.distance < epsilon(tol) ** 0.5)
-    setbacks = jnp.where(change.fell | improved, 0, before.setbacks + suspect.astype(jnp.int32))
-    stalled = setbacks >= _MAX_SETBACKS
+    fell, setback, limit = change.fell, suspect.astype(jnp.int32), _MAX_SETBACKS
+    if change.may_be_kinked:
+        fell &= dot(proof.weights, before.fun - moved.fun - _WORTHWHILE * tol * proof.sizes) > 0
+        setback, limit = (
+            jnp.where(suspect & ~change.fell, jnp.int32(_PATIENCE), 1),
+            _PATIENCE * limit,
+        )
+    setbacks = jnp.where(fell | improved, 0, before.setbacks + setback)
+    stalled = setbacks >= limit
 
     blurred = _blurred_residual(proof, moved.fun, motion, tol)
     as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
@@ -131,7 +142,7 @@ def _prove(before: State, moved: State, step: Step, motion: Motion, change: Chan
     variation = change.variation + drop
     sizes = jnp.clip(jnp.abs(fun), jnp.minimum(1, _LEAST_SIZE * variation), variation)
     least = jnp.zeros_like(sizes)
-    if moved.goal.hint is not None:
+    if moved.goal.hint is not None and moved.goal.direction is not None:
         least = _LEAST_OF_RANGE * moved.goal.hint.size * moved.goal.direction
     return _Proof(bound, step.multipliers / scales, sizes, drop, least)
 

@@ -50,10 +50,11 @@ def pareto_front(
     """Exactly `num_points` evenly spread Pareto optimal points, from one start.
 
     Distances are measured with each objective scaled to its range, so units do not matter. For two
-    objectives the points are in order, from the least F_1 to the least F_2. For more, the m ends
+    objectives the points are in order, from the best F_1 to the best F_2. For more, the m ends
     come first. With fewer points than objectives there are no ends, only compromises.
 
-    `max_iter` limits each of the solves behind a point. The options are those of `solve_batch`.
+    `max_iter` limits each of the solves behind a point. `method` is as for `solve_toward`, and the
+    other options are those of `solve_batch`.
 
     >>> import jax.numpy as jnp, mojax
     >>> problem = mojax.Problem(lambda x: (jnp.sum((x - 1) ** 2), jnp.sum((x - 3) ** 2)))
