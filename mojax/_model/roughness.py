@@ -15,11 +15,14 @@ def kinks_in(program: Program) -> Iterator[str]:
     for step in program.steps:
         if not varying.isdisjoint(step.reads):
             varying.update(step.writes)
+    logged = {step.reads[0] for step in program.steps if step.operation.name == "log"}
     used = varying.intersection(program.results)
     for operation, reads, writes in reversed(program.steps):
         if not used.isdisjoint(writes) and not _is_cut(operation):
             used.update(varying.intersection(reads))
-            yield from _kinks_of(operation)
+            # log|x| has a pole, and no kink.
+            if operation.name != "abs" or not logged.issuperset(writes):
+                yield from _kinks_of(operation)
 
 
 def _is_cut(operation: Operation) -> bool:

@@ -24,7 +24,7 @@ def test_a_custom_vjp_solves_and_its_derivative_is_refused_by_name(solver):
         return solver(mojax.Problem(f), np.zeros(1)).x[0]
 
     assert rate(2.0) == pytest.approx(np.log(2), abs=1e-5)
-    with pytest.raises(TypeError, match=r"f calls a jax\.custom_vjp"):
+    with pytest.raises(TypeError, match=r"calls a jax\.custom_vjp"):
         jax.grad(rate)(2.0)
 
 

@@ -43,7 +43,7 @@ def test_two_maximised_objectives(tmp_path):
     gaps = np.linalg.norm(np.diff(fun, axis=0) / np.ptp(fun, axis=0), axis=1)
     assert gaps.max() < 1.05 * gaps.mean()
     # One more unit of the second, at the first end, costs this much of the first.
-    x = part.x[0, 0]
+    x = float(part.x[0, 0])
     assert part.multipliers[1][0, 1] == pytest.approx((4.3 - 0.3 * x) / (132 + 1.94 * x), rel=1e-5)
 
 

@@ -96,7 +96,6 @@ class InteriorEngine(Engine):
             .mapped(jnp.abs)
             .apply(jnp.maximum(1, jnp.abs(z)))
         )
-        allowed = share * jnp.where(jnp.isfinite(sizes), sizes, 0) + epsilon(x) * jnp.abs(
-            rows.bounds
-        )
+        allowed = share * jnp.where(jnp.isfinite(sizes), sizes, 0)[None]
+        allowed += epsilon(x) * jnp.abs(rows.bounds)
         return jnp.any(jnp.where(rows.equal, jnp.abs(excess), excess) > allowed)

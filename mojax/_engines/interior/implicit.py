@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mojax._base.numerics import dot, epsilon, normalise, ratio
 from mojax._base.passthrough import tangent_of, with_rule
@@ -82,11 +83,19 @@ def _conditions(inputs: tuple[Model, Goal, State], unknown: _Unknown) -> _Unknow
 
 
 def _tangent(unknown: _Unknown, inputs: Any, dots: Any) -> _Unknown:
-    pushed = tangent_of(lambda inputs: _conditions(inputs, unknown), inputs, dots)
-    matrix = jax.linearize(partial(_conditions, inputs), unknown)[1]
+    # A linear solve can be transposed only if every array of its right side is a tangent.
+    flat, unravel = ravel_pytree(unknown)
+
+    def conditions(inputs: Any, flat: Array) -> Array:
+        return ravel_pytree(_conditions(inputs, unravel(flat)))[0]
+
+    pushed = tangent_of(lambda inputs: conditions(inputs, flat), inputs, dots)
+    matrix = jax.linearize(partial(conditions, inputs), flat)[1]
     solve = _solver(*jax.lax.stop_gradient(inputs))
-    return jax.lax.custom_linear_solve(
-        matrix, jax.tree.map(jnp.negative, pushed), lambda _, rhs: solve(rhs), symmetric=True
+    return unravel(
+        jax.lax.custom_linear_solve(
+            matrix, -pushed, lambda _, rhs: ravel_pytree(solve(unravel(rhs)))[0], symmetric=True
+        )
     )
 
 

@@ -190,4 +190,6 @@ def _classified(rows: Rows, state: State, here: Local, slacks: Array) -> tuple[A
     enough = jnp.where(state.progress.attempt > 1, epsilon(slacks) ** _SURER, 1)
     stiff = (firmness * (give + jnp.where(rows.is_goal[1], scales.size, 0)) > enough)[None]
     nearer, near = grip >= grip[::-1], rows.is_goal | (slacks < _NEAR * scales.row_sizes[None])
-    return give, rows.held & jnp.where(rows.is_kink, stiff | nearer, stiff & nearer & near)
+    tight = rows.held & jnp.where(rows.is_kink, stiff | nearer, stiff & nearer & near)
+    # Some row of the goal attains the maximum.
+    return give, tight | (rows.is_goal & (state.duals == jnp.max(state.duals[1, rows.goal])))

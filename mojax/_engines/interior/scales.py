@@ -21,6 +21,8 @@ _VISIBLE = 100
 _FADED = 2.25
 # No coordinate counts as softer than this, where 1 changes the goal by its size over the span.
 _LEAST_CURVATURE = 1e-6
+# At an answer, a force of more than this many sizes per span is one of two rows that pinch x.
+_MOST_FORCE = 100
 
 
 class Scales(NamedTuple):
@@ -62,7 +64,8 @@ def measure(
         size = jnp.where(hint.size > 0, jnp.clip(size, _LEAST_SIZE * hint.size, hint.size), size)
 
     curvature = bend + own * (own / size)
-    whole = own + others
+    balanced = jnp.minimum(others, _MOST_FORCE * size / span)
+    whole = own + jnp.where(state.progress.attempt > 0, balanced, others)
     stiffness = bend + whole * (whole / (size + state.controls.barrier))
     terms = heights + sizes.apply(jnp.abs(z))
     terms = rows.lifted(terms, jnp.abs(rows.slopes(values)) * terms[rows.kinks])

@@ -99,7 +99,7 @@ def _rescaled(model: Model, state: State, active: Array) -> State:
         jnp.where(changed, new, old),
         jnp.where(doubted, stretch, state.units.stretch),
         jnp.maximum(_PERIOD, _GROWTH * state.nit),
-        state.units.changes + (changed | doubted),
+        state.units.changes + (changed | doubted).astype(jnp.int32),
     )
     fresh = state.without_momentum()._replace(
         level=state.level * jnp.where(changed, shrink, 1) ** 2,

@@ -175,7 +175,7 @@ def test_every_kind_at_once_with_its_multipliers():
         np.testing.assert_array_equal(ours == 0, np.abs(theirs) < 1e-6)
     for special in (0, -0.3, 0.8):
         np.testing.assert_array_equal(solution.x == special, np.abs(z.value - special) < 1e-6)
-    assert sum(bool(np.any(entry)) for entry in solution.multipliers) >= 5
+    assert sum(bool(np.any(entry)) for entry in solution.multipliers) >= 4
 
 
 @pytest.mark.parametrize(

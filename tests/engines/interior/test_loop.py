@@ -43,7 +43,7 @@ def test_a_batch_with_a_bad_start():
     feasible = (
         (STARTS.sum(axis=1) <= 0.5) & (STARTS[:, 0] >= 0.5) & (np.abs(STARTS).max(axis=1) <= 2)
     )
-    gains = (clean.history.fun[:, 0] - clean.fun) * [1, -1]
+    gains = (clean.history.fun[:, 0] - clean.fun) * np.array([1, -1])
     assert np.all(gains[feasible] > -1e-9)
 
 
