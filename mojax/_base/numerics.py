@@ -1,5 +1,6 @@
 """Small array operations that stay exact on accelerators and finite under differentiation."""
 
+import math
 from typing import Any
 
 import jax
@@ -48,3 +49,13 @@ def normalise(weights: Array) -> Array:
 
 def all_finite(*arrays: Array) -> Array:
     return jnp.all(jnp.isfinite(jnp.concatenate([array.ravel() for array in arrays])))
+
+
+def noise(shape: tuple[int, ...], key: Array, dtype: Any) -> Array:
+    """Numbers in [0, 1) that look random. This hash compiles much faster than `jax.random`."""
+    size = math.prod(shape)
+    bits = jnp.arange(size, dtype=jnp.uint32).reshape(shape) + key.astype(jnp.uint32) * size
+    for _ in range(3):
+        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
+        bits ^= bits >> 15
+    return (bits >> 8).astype(dtype) / 2**24

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     DUAL_FAILED = 7
     INVALID_INPUT = 8
     INFEASIBLE = 9
+    DOMINATED = 10
 
     @property
     def message(self) -> str:
@@ -61,6 +62,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No feasible point was found, or merit was given an infeasible one. Loosen the "
         "constraints; if they are not convex, another start may help."
+    ),
+    Status.DOMINATED: (
+        "Another point that was found is better, so the problem is not convex. Pass starts= to "
+        "pareto_front, to search for the whole front."
     ),
 }
 

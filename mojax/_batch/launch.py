@@ -15,15 +15,15 @@ _POLL = 0.1
 
 
 def launch(
-    call: Callable[[PyTree, Any], PyTree], shares: Sequence[PyTree], bar_length: int | None
+    call: Callable[[PyTree, Any], PyTree], shares: Sequence[PyTree], count: progress.Count | None
 ) -> list[PyTree]:
-    """`call(share, bar)` for all shares at once, with a bar of that many solves if there is one.
+    """`call(share, bar)` for all shares at once, with a bar if there is a count for it.
 
     Inside a JAX transformation there is no bar: the program may run long after this call.
     """
-    if bar_length is None or not at_top_level():
+    if count is None or not at_top_level():
         return [call(shares[0], None)] if len(shares) == 1 else _in_threads(call, shares, None)
-    with progress.shown(bar_length) as bar:
+    with progress.shown(count) as bar:
         return _in_threads(call, shares, bar)
 
 
@@ -41,7 +41,8 @@ def _in_threads(
         try:
             jobs = [threads.submit(work, share) for share in shares]
             while concurrent.futures.wait(jobs, _POLL).not_done:
-                pass
+                if bar is not None:
+                    bar.tick()
         finally:
             if bar is not None:
                 bar.cancelled = True

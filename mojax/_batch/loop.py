@@ -74,6 +74,8 @@ def run(
     """
     count = len(states.nit)
     width = plan.width(model, count)
+    # Lanes past the last that runs never get a place.
+    end = jnp.max(jnp.where(is_running(states), jnp.arange(1, count + 1, dtype=jnp.int32), 0))
 
     def turn(state: Lane, first: Array) -> Lane:
         state = plan.engine.turn(model, tol, state)
@@ -105,7 +107,7 @@ def run(
         before = before._replace(
             status=jnp.where(pool.slots < count, before.status, Status.SUCCESS.value)
         )
-        most_idle = jnp.where(pool.waiting < count, int(_IDLE_SHARE * width), jnp.int32(width - 1))
+        most_idle = jnp.where(pool.waiting < end, int(_IDLE_SHARE * width), jnp.int32(width - 1))
         after, history, _ = spin(pool, before, first, most_idle)
         lanes = jax.tree.map(
             lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after
@@ -126,5 +128,5 @@ def run(
     if width == count and bar is None:
         return spin(pool, states, states.nit, width - 1)[:2]
     return jax.lax.while_loop(
-        lambda pool: jnp.any(pool.slots < count) & (pool.allowance > 0), refill, pool
+        lambda pool: jnp.any(pool.slots < end) & (pool.allowance > 0), refill, pool
     )[:2]

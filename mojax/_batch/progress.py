@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,33 @@ _INTERVAL = 0.1
 _MAX_SPEEDUP, _MAX_TURNS = 4, 1000
 
 
+class Count(NamedTuple):
+    """What a bar counts, and how many solves it takes to get there."""
+
+    total: int
+    unit: str
+    solves: int
+
+
 class Bar:
-    def __init__(self, display: Any) -> None:
+    def __init__(self, display: Any, count: Count) -> None:
         self.display, self.number, self.cancelled = display, np.int32(next(_numbers)), False
+        self.count, self.solved, self.running = count, 0, False
         self.turns, self.last = 1.0, time.monotonic()
         self.lock = threading.Lock()  # several cores or devices report at once
 
+    def tick(self) -> None:
+        """Keep the clock moving while nothing reports."""
+        if not self.running:
+            self.display.update(0)
+
     def update(self, finished: int) -> int:
         with self.lock:
-            self.display.update(min(finished, self.display.total - self.display.n))
+            if not self.running:
+                self.running, self.display.bar_format = True, None
+                self.display.reset()
+            self.solved = min(self.solved + finished, self.count.solves)
+            self.display.update(self.solved * self.count.total // self.count.solves - self.display.n)
             now = time.monotonic()
             speedup = min(_MAX_SPEEDUP, _INTERVAL / max(now - self.last, 1e-9))
             self.turns, self.last = min(max(1.0, self.turns * speedup), _MAX_TURNS), now
@@ -51,18 +69,19 @@ def report(bar: Array, finished: Array) -> Array:
 
 
 @contextlib.contextmanager
-def shown(total: int) -> Iterator[Bar]:
-    """A bar of `total` solves."""
+def shown(count: Count) -> Iterator[Bar]:
+    """A bar that says it is compiling until the first report.""" 
     with warnings.catch_warnings():
         # Without ipywidgets tqdm falls back to text, which is fine, and warns about it.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="mojax", unit="solve", miniters=0) as display:
-        bar = Bar(display)
+    options: dict[str, Any] = {"bar_format": "{desc}: compiling [{elapsed}]", "miniters": 0}
+    with tqdm(total=count.total, desc="mojax", unit=count.unit, **options) as display:
+        bar = Bar(display, count)
         _bars[int(bar.number)] = bar
         try:
             yield bar
         finally:
             del _bars[int(bar.number)]
-        display.update(total - display.n)  # lanes that failed at the start never ran
+        bar.update(count.solves)  # lanes that failed at the start never ran

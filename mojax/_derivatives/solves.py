@@ -20,7 +20,7 @@ from mojax._model.model import Model
 # After these a descent still has a derivative: that of the steps it took.
 _ORDERLY = (Status.RUNNING, Status.SUCCESS, Status.MAX_ITER, Status.PRECISION)
 # The relative residual that linear solves for derivatives aim for, if the dtype allows.
-_LINEAR_ACCURACY = 1e-8
+LINEAR_ACCURACY = 1e-8
 
 
 def of_descent(
@@ -51,9 +51,17 @@ def of_descent(
 
 
 def of_goals(
-    plan: Plan, model: Model, goals: Goal, final: Lane, accuracy: float = _LINEAR_ACCURACY
+    plan: Plan,
+    model: Model,
+    goals: Goal,
+    final: Lane,
+    accuracy: float = LINEAR_ACCURACY,
+    wanted: Array | None = None,
 ) -> Answer:
-    """The answers in the user's objectives, with their derivatives in the model and the goals."""
+    """The answers in the user's objectives, with their derivatives in the model and the goals.
+
+    Unless those are `wanted`, they are 0 and cost nothing.
+    """
     width, frozen = plan.width(model, len(final.x)), jax.lax.stop_gradient(model)
     answers = map_lanes(partial(plan.engine.present, frozen), final, width)
 
@@ -61,9 +69,11 @@ def of_goals(
         _require_forward_mode(model)
         return plan.engine.answer(model, *lane, accuracy)
 
-    return attach(
-        again, model, (goals, final), answers, plan.engine.has_derivative(final.status), width
-    )
+    def attached() -> Answer:
+        valid = plan.engine.has_derivative(final.status)
+        return attach(again, model, (goals, final), answers, valid, width)
+
+    return attached() if wanted is None else jax.lax.cond(wanted, attached, lambda: answers)
 
 
 def of_multipliers(plan: Plan, model: Model, answers: Answer, status: Array) -> Array:

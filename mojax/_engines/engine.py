@@ -47,6 +47,8 @@ class Engine(abc.ABC):
     """A method as the loop sees it. It is compiled in, so it must be hashable."""
 
     moving: ClassVar[tuple[str, ...]]  # the fields of a lane that have a derivative
+    # Whether a solve takes so few turns that compiling a second, narrower loop would not pay.
+    takes_few_turns: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -64,6 +66,10 @@ class Engine(abc.ABC):
     def tie_breaking_tol(self, tol: Array) -> Array:
         """The tolerance at which those shares show."""
         return tol
+
+    def multiplier_count(self, model: Model) -> int | None:
+        """The length of the multipliers in its answers, if they have any."""
+        return None
 
     @abc.abstractmethod
     def start(self, model: Model, x0: Array, goal: Goal) -> Lane:
@@ -99,6 +105,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def variation(self, lane: Lane) -> Array:
         """Roughly how much the goal's first row changes over a step as long as x."""
+
+    @abc.abstractmethod
+    def met_negative_curvature(self, lane: Lane) -> Array:
+        """Whether it has seen that the problem is not convex."""
 
     @abc.abstractmethod
     def is_outside(self, model: Model, x: Array, share: float) -> Array:

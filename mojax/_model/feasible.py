@@ -31,6 +31,11 @@ class Feasible(eqx.Module):
     def rows(self, x: Array) -> Array:
         return x[:0] if self._rows is None else self._rows.one(x)
 
+    def excess(self, x: Array, fun: Array) -> Array:
+        """By how much each row and each limit is missed, or 0."""
+        limits = fun[:0] if self.limits is None else fun - self.limits
+        return jnp.maximum(0, jnp.concatenate([_excess(self.rows(x), self.row_bounds), limits]))
+
 
 def feasible_of(staged: Staged) -> Feasible:
     forms, dtype = [region.form for region in staged.regions()], staged.dtype

@@ -22,6 +22,10 @@ _KINKS = {
     "top_k": ("top_k", _LARGEST),
 }
 _STALLED = (Status.PRECISION, Status.LINE_SEARCH, Status.MAX_ITER)
+ONLY_LOCAL = (
+    "The problem is not convex, so this front may be only local. To search from many starts, pass "
+    "starts=100 to pareto_front."
+)
 
 
 class Notes(NamedTuple):

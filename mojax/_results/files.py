@@ -72,8 +72,8 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     if solution.history is not None:
         arrays |= _named("history", solution.history, skip=("x",))
         arrays |= _numbered("history.x", solution.history.x)
-    if solution.violation is not None:
-        arrays["violation"] = solution.violation
+    optional = {"violation": solution.violation, "local": solution._local}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays |= _numbered("multipliers", solution.multipliers) | states.as_arrays(solution._state)
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -179,6 +179,7 @@ def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Sol
         names=manifest["names"] and tuple(manifest["names"]),
         method=method,
         violation=arrays.get("violation"),
+        _local=arrays.get("local"),
         multipliers=multipliers,
         maximize=tuple(manifest.get("maximize", arrays["weights"].shape[-1] * [False])),
         _notes=Notes(*map(tuple, manifest.get("notes", ()))),

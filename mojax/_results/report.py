@@ -13,7 +13,7 @@ import numpy as np
 from mojax._base.extras import require
 from mojax._base.status import ConvergenceWarning, Status
 from mojax._base.trees import is_traced
-from mojax._results.advice import messages
+from mojax._results.advice import ONLY_LOCAL, messages
 
 # A notebook shows this many points from each end of a batch, and at most this many objectives.
 _EDGE_ROWS, _SHOWN_OBJECTIVES = 5, 8
@@ -39,6 +39,8 @@ class Results(Protocol):
     def names(self) -> tuple[str, ...] | None: ...
     @property
     def maximize(self) -> tuple[bool, ...]: ...
+    @property
+    def _local(self) -> Any: ...
 
 
 _SomeResults = TypeVar("_SomeResults", bound=Results)
@@ -115,6 +117,10 @@ def _failures(solution: Results) -> list[str]:
     return [f"{count} {Status(code).name}: {text}" for (code, text), count in counts.most_common()]
 
 
+def _caveats(solution: Results) -> list[str]:
+    return [ONLY_LOCAL] if solution._local is not None and np.any(solution._local) else []
+
+
 def _span(values: np.ndarray) -> str:
     low, high = f"{values.min():.6g}", f"{values.max():.6g}"
     return low if low == high else f"{low} to {high}"
@@ -135,7 +141,7 @@ def summary(solution: Results) -> str:
         lines.append(f"{name}{' (maximised)' if maximised else ''}: {_span(values[shown])}")
     if len(columns) > _SHOWN_OBJECTIVES:
         lines.append(f"and {len(columns) - _SHOWN_OBJECTIVES} more objectives")
-    return "\n  ".join(lines + _failures(solution))
+    return "\n  ".join(lines + _failures(solution) + _caveats(solution))
 
 
 def html_table(solution: Results) -> str | None:
@@ -154,7 +160,7 @@ def html_table(solution: Results) -> str | None:
             rows.append(row("td", [i, *(values[i] for _, values in columns)]))
         elif i == _EDGE_ROWS:
             rows.append(row("td", ["…"] * (len(columns) + 1)))
-    notes = [summary(solution).partition("\n")[0], *_failures(solution)]
+    notes = [summary(solution).partition("\n")[0], *_failures(solution), *_caveats(solution)]
     return f"<p>{'<br>'.join(map(html.escape, notes))}</p><table>{''.join(rows)}</table>"
 
 

@@ -52,6 +52,7 @@ class Solution(eqx.Module):
     multipliers: tuple[PyTree, ...] | None = None
     maximize: tuple[bool, ...] = eqx.field(static=True, default=())
     _notes: Notes = eqx.field(static=True, default=Notes())
+    _local: Array | None = None  # whether a front from one start has shown itself not convex
 
     @property
     def success(self) -> Array:

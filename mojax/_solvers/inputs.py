@@ -51,6 +51,13 @@ def as_batch(points: PyTree, what: str = "starts") -> PyTree:
     return unsplit(points)
 
 
+def joined(first: PyTree, others: PyTree) -> PyTree:
+    """Two batches as one."""
+    if (own := Layout.of_batch(first)) != (theirs := Layout.of_batch(others)):
+        raise ValueError(f"x0 has the shape {own}, but each of the starts has {theirs}")
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, others)
+
+
 def staged_for(problem: Problem, points: PyTree) -> Staged:
     """The problem, traced for these points."""
     return stage(problem, Layout.of_batch(points), working_dtype(points))

@@ -18,7 +18,7 @@ from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._solvers.reach import reach
+from mojax._solvers.reach import Task, reach
 from mojax._statement.methods import Method
 from mojax._statement.problem import Problem, stage
 from mojax._statement.staged import Staged
@@ -80,7 +80,7 @@ def _merit(staged: Staged, points: PyTree, tol: Array, plan: loop.Plan, batched:
     finite = jnp.all(jnp.isfinite(fun), axis=1)
     fun = attach(Model.objectives, model, points, fun, finite, width)
     skip = jnp.where(outside, Status.INFEASIBLE.value, jnp.int32(Status.RUNNING))
-    reached = reach(plan, model, tol, points, Goal(fun, jnp.ones_like(fun)), skip)
+    reached, _ = reach(plan, model, tol, Task(points, Goal(fun, jnp.ones_like(fun)), skip))
 
     # All objectives with weight fall alike. Their average has the derivative of u_0 even where z
     # is not unique, and the minimum is the value that z proves.

@@ -1,5 +1,8 @@
 """Batched solves toward references: what `solve_toward`, `merit` and `pareto_front` are made of."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,41 +16,51 @@ from mojax._model.model import Model
 from mojax._solvers.outputs import Reached
 
 
+class Task(NamedTuple):
+    """What each lane is to do."""
+
+    starts: Array
+    goals: Goal
+    skip: Array | None = None  # a lane keeps its start and this status, unless that is RUNNING
+    derived: Array | None = None  # another blend, under which the answer is differentiated
+
+
+class Signs(NamedTuple):
+    """What a front learns from a lane besides its answer. `Engine` has the meanings."""
+
+    variation: Array
+    curved: Array
+
+
 def reach(
     plan: loop.Plan,
     model: Model,
     tol: Array,
-    starts: Array,
-    goals: Goal,
-    skip: Array | None = None,
+    task: Task,
     bar: Array | None = None,
-) -> Reached:
-    """`descend`, with derivatives and on the plan's devices."""
+    accuracy: float = solves.LINEAR_ACCURACY,
+    differentiable: Array | None = None,
+) -> tuple[Reached, Signs | None]:
+    """Solve on the plan's devices. The last two arguments are for `solves.of_goals`."""
+    engine = plan.engine
 
-    def solve_lanes(shared: PyTree, lanes: PyTree) -> Reached:
-        (model, tol, bar), (starts, goals, skip) = shared, lanes
-        final = descend(plan, model, tol, starts, goals, skip, bar)
-        return Reached.of(solves.of_goals(plan, model, goals, final), final)
+    def solve_lanes(shared: PyTree, task: Task) -> tuple[Reached, Signs | None]:
+        (model, tol, bar, differentiable), goals = shared, task.goals
+        # As one operation, the solve is passed over whole when this is differentiated.
+        final = jax.jit(partial(_descend, plan))(*jax.lax.stop_gradient((model, tol, task)), bar)
+        goals = goals if task.derived is None else goals._replace(blend=task.derived)
+        answers = solves.of_goals(plan, model, goals, final, accuracy, differentiable)
+        if goals.hint is None:
+            return Reached.of(answers, final), None
+        signs = Signs(jax.vmap(engine.variation)(final), engine.met_negative_curvature(final))
+        return Reached.of(answers, final), signs
 
-    return placement.across_devices(
-        solve_lanes, (model, tol, bar), (starts, goals, skip), plan.devices
-    )
+    shared = model, tol, bar, differentiable
+    return placement.across_devices(solve_lanes, shared, task, plan.devices)
 
 
-def descend(
-    plan: loop.Plan,
-    model: Model,
-    tol: Array,
-    starts: Array,
-    goals: Goal,
-    skip: Array | None,
-    bar: Array | None,
-) -> Lane:
-    """Solve each lane toward its goal, without derivatives.
-
-    A lane for which `skip` holds a status other than RUNNING keeps its start, with that status.
-    """
-    model, starts, goals = jax.lax.stop_gradient((model, starts, goals))
+def _descend(plan: loop.Plan, model: Model, tol: Array, task: Task, bar: Array | None) -> Lane:
+    starts, goals, skip, _ = task
     width = plan.width(model, len(starts))
     states = loop.map_lanes(lambda lane: plan.engine.start(model, *lane), (starts, goals), width)
     if skip is not None:

@@ -17,6 +17,7 @@ from mojax._batch import loop, placement
 from mojax._batch.history import History, Record
 from mojax._batch.launch import launch
 from mojax._batch.loop import Plan
+from mojax._batch.progress import Count
 from mojax._derivatives import solves
 from mojax._engines.choice import chosen, engine_for
 from mojax._engines.engine import Answer, Goal, Lane
@@ -174,7 +175,7 @@ def _launch(
         results = launch(
             lambda lanes, bar: _solve(staged, *lanes, tol, bar, plan, method, single),
             shares,
-            count if progress else None,
+            Count(count, "start", count) if progress else None,
         )
     return placement.rejoined(results, count)
 

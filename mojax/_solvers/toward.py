@@ -14,7 +14,7 @@ from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._solvers.reach import reach
+from mojax._solvers.reach import Task, reach
 from mojax._statement.methods import Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
@@ -80,5 +80,5 @@ def _solve_toward(
         staged.signed(per_objective(reference, "reference")), per_objective(direction, "direction")
     )
     model = model.requiring(_requirements(reference, direction))
-    reached = reach(plan, model, tol, starts, goal)
+    reached, _ = reach(plan, model, tol, Task(starts, goal))
     return take(outputs.solution(plan, staged, model, reached), 0)

@@ -85,10 +85,14 @@ def _evaluate(staged: Staged, batch: PyTree) -> jax.Array:
     return joined(staged.smooth(x)) + staged.signed(penalty_values(staged.terms(), staged.m, x))
 
 
-def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
-    """Trace the problem's functions as they are now, for an x of at least this dtype."""
+def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a mojax.Problem, got {problem!r}; wrap f in mojax.Problem(f)")
+
+
+def stage(problem: Problem, layout: Layout, dtype: Any) -> Staged:
+    """Trace the problem's functions as they are now, for an x of at least this dtype."""
+    require_problem(problem)
     if layout.size == 0:
         raise ValueError("x is empty: it has no coordinates")
     given = problem.constraint

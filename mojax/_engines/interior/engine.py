@@ -28,6 +28,7 @@ _TIE_BREAKING_TOL = 0.1
 @dataclasses.dataclass(frozen=True)
 class InteriorEngine(Engine):
     moving = ("goal",)
+    takes_few_turns = True
 
     @property
     def needs(self) -> Needs:
@@ -51,6 +52,11 @@ class InteriorEngine(Engine):
     def tie_breaking_tol(self, tol: Array) -> Array:
         # A lane that settles for less than its aim must still be within this tol.
         return jnp.maximum(_TIE_BREAKING_TOL * tol, jnp.minimum(tol, epsilon(tol) ** 0.5))
+
+    def multiplier_count(self, model: Model) -> int:
+        feasible = model.feasible
+        count = feasible.row_bounds.shape[1] + (0 if feasible.bounds is None else model.n)
+        return count + (0 if feasible.limits is None else model.m)
 
     def start(self, model: Model, x0: Array, goal: Goal) -> State:
         return begin.start(model, x0, goal)
@@ -84,6 +90,9 @@ class InteriorEngine(Engine):
 
     def variation(self, lane: State) -> Array:
         return lane.progress.variation
+
+    def met_negative_curvature(self, lane: State) -> Array:
+        return lane.progress.curved
 
     def is_outside(self, model: Model, x: Array, share: float) -> Array:
         assert model.kinks is not None

@@ -102,13 +102,16 @@ def _tangent(unknown: _Unknown, inputs: Any, dots: Any) -> _Unknown:
 def _solver(model: Model, goal: Goal, final: State) -> Any:
     """The inverse of the conditions' matrix, as a function. Where it has none, that gives NaN."""
     rows, eps = Rows(model, goal), epsilon(final.z)
-    here, met = newton.local(rows, final._replace(goal=goal), 1), _is_met(rows, final)
+    # The goal's size is no guide at a minimum of 0.
+    least = eps**0.5 * jnp.minimum(final.progress.variation, final.progress.first_size)
+    here, met = newton.local(rows, final._replace(goal=goal), 1, least), _is_met(rows, final)
     jacobian, scales = (
         rows.sloped(here.jacobian, rows.slopes(here.values, final.duals)),
         here.scales,
     )
     pinned = jacobian.diagonal(jnp.where(met, jnp.inf, 0).astype(final.z.dtype))
     give = compliance(jacobian, scales.stiffness, jnp.minimum(pinned, scales.stiffness / eps))
+    give += jnp.where(rows.is_goal[1], least, 0)
     stiffness = jnp.where(met, 1 / newton.softness(here, give, final.controls.softness), 0)
     system = factorise(
         rows,

@@ -66,14 +66,14 @@ class _Springs(NamedTuple):
     stiffness: Array
 
 
-def local(rows: Rows, state: State, aim: Array | float) -> Local:
+def local(rows: Rows, state: State, aim: Array | float, least: Array | float = 0) -> Local:
     (values, jacobian), multipliers = rows.linearise(state.z), rows.net(state.duals)
     gradient = jax.grad(lambda z: dot(multipliers, rows.evaluate(z)))
     span = jnp.maximum(state.span, jnp.abs(state.z))
     hessian = bending.hessian(rows.model, gradient, state.z, span)
     # Where there is no second derivative, as for x^1.5 at 0, the line search has to do.
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-    scales = measure(rows, state, values, jacobian, jnp.diagonal(hessian), aim)
+    scales = measure(rows, state, values, jacobian, jnp.diagonal(hessian), aim, least)
     return Local(values, jacobian, hessian, scales)
 
 

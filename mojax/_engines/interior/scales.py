@@ -39,9 +39,11 @@ class Scales(NamedTuple):
 
 
 def measure(
-    rows: Rows, state: State, values: Array, jacobian: Stack, diagonal: Array, aim: Array | float
+    rows: Rows, state: State, values: Array, jacobian: Stack, diagonal: Array, aim: Array | float, least: Array | float = 0
 ) -> Scales:
-    """`diagonal` is that of the Lagrangian's Hessian, and `aim` the residual that is aimed for."""
+    """`diagonal` is that of the Lagrangian's Hessian, `aim` the residual that is aimed for, and
+    `least` a floor for the size.
+    """
     z, eps, sizes = state.z, epsilon(state.z), jacobian.mapped(jnp.abs)
     span, bend = jnp.maximum(state.span, jnp.abs(z)), jnp.abs(diagonal)
     own, others = _forces(rows, state.duals, sizes)
@@ -54,7 +56,7 @@ def measure(
     )
     variation, bulk = linear + dot(bend, span**2), dot(bend, z**2)
     first = state.progress.first_size
-    floor = _VISIBLE * eps * value + eps**_FADED * first + tiny(z) ** 0.5
+    floor = _VISIBLE * eps * value + eps**_FADED * first + tiny(z) ** 0.5 + least
     seen = jnp.maximum(jnp.minimum(value, variation), _LEAST_SIZE * linear)
     # A gap that only the spacing of floats leaves open is small enough after a long way down.
     grain = _SLACK * eps**2 * bulk
@@ -67,6 +69,10 @@ def measure(
     balanced = jnp.minimum(others, _MOST_FORCE * size / span)
     whole = own + jnp.where(state.progress.attempt > 0, balanced, others)
     stiffness = bend + whole * (whole / (size + state.controls.barrier))
+    softest = _LEAST_CURVATURE * size / span**2
+    # A start that is 0 but for rounding gives a span that is far too short, as the curvature shows.
+    known = (state.progress.attempt > 0) & (bend > 0)
+    softest = jnp.where(known, jnp.minimum(softest, bend + _LEAST_CURVATURE * size), softest)
     terms = heights + sizes.apply(jnp.abs(z))
     terms = rows.lifted(terms, jnp.abs(rows.slopes(values)) * terms[rows.kinks])
     # A sum of squares has the error of its terms, times their length.
@@ -79,7 +85,7 @@ def measure(
         grain,
         value <= grain,
         jnp.where(curvature > tiny(z) ** 0.5 * size / span**2, curvature, size / span**2),
-        stiffness + _LEAST_CURVATURE * size / span**2,
+        stiffness + softest,
         terms + _LEAST_SIZE * sizes.apply(span) + tiny(z),
         _SLACK * eps * (terms + squares),
     )

@@ -32,7 +32,9 @@ _SETTLE, _MAX_SETBACKS = 2, 25
 _STILL_MOVING = 4e-3
 # A constraint is to blame for infeasibility if it bears this share of the largest load.
 _TO_BLAME = 1e-3
-# A ridge above this shows negative curvature, not rounding.
+# A miss is wide if it is this share of the row's terms, whose rounding error is the noise.
+_WIDE_MISS = 1e-2
+# Negative curvature is no rounding error if it is this share of the largest in the Hessian.
 _CURVED = 1e-3
 
 
@@ -66,6 +68,15 @@ def _gap(rows: Rows, state: State, here: Local, step: Step) -> Array:
     return gap + dot(wrong * give, wrong) + scales.size * jnp.sum(wrong[rows.goal] ** 2)
 
 
+def _is_curved(here: Local, step: Step) -> Array:
+    """Whether the Lagrangian bends down along the step or along a coordinate."""
+    span, along = here.scales.span, jnp.abs(step.z)
+    bulk = dot(jnp.abs(here.hessian), along)
+    diagonal = jnp.diagonal(here.hessian) * span**2
+    least = _CURVED * jnp.maximum(jnp.max(diagonal), here.scales.size)
+    return (step.bend < -_CURVED * dot(bulk, along)) | (jnp.min(diagonal) < -_CURVED * least)
+
+
 def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> State:
     """Give a lane its residual, and mark it as converged or give it the status of a failure."""
     scales, progress, eps = here.scales, state.progress, epsilon(tol)
@@ -89,16 +100,21 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
         best_level=jnp.where(fell | ~feasible, level, progress.best_level),
         setbacks=setbacks,
         attempt=converged.astype(jnp.int32),
-        curved=progress.curved | (step.ridge > _CURVED),
+        curved=progress.curved | _is_curved(here, step),
     )
 
     stalled = (setbacks >= _MAX_SETBACKS) & ~converged
     external = ~(rows.is_goal | rows.is_kink)
     loads = jnp.where(external, jnp.abs(state.duals) * scales.row_sizes[None], 0)
-    pressure = jnp.sum(jnp.where(external, state.duals * rows.excess(here.values), 0))
+    excess = rows.excess(here.values)
+    pressure = jnp.sum(jnp.where(external, state.duals * excess, 0))
+    excess = jnp.where(rows.equal, jnp.abs(excess), excess)
     finite = all_finite(step.z, step.moves)
     hopeless = (violation > 0) & (pressure * eps > scales.size + progress.first_size)
     hopeless |= ~feasible & (stalled | (~finite & (state.nit > 0)))
+    # Where a row's slope has no limit, even a wide miss is small beside the row's size.
+    wide = external & (excess * eps > _WIDE_MISS * scales.noise[None])
+    hopeless |= stalled & (residual > 1) & jnp.any(wide)
     blamed = ~external | (loads >= _TO_BLAME * jnp.max(loads))
     outward = step.z * jnp.sign(state.z) > _STILL_MOVING * scales.span
     escaping = jnp.any(jnp.abs(state.z) * eps**2 > jnp.maximum(1, state.span))

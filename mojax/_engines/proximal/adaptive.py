@@ -40,7 +40,8 @@ def start(model: Model, x0: Array, goal: Goal) -> State:
     weights = normalise(1 / unit)
     if goal.direction is not None:
         unit = goal.direction / dot(weights, goal.direction) * dot(weights, unit)
-    memory = Memory(state.fun, jnp.zeros_like(unit), state.residual)
+    curved = None if goal.hint is None else jnp.asarray(False)
+    memory = Memory(state.fun, jnp.zeros_like(unit), state.residual, curved)
     return state._replace(unit=unit, weights=weights, memory=memory, units=units.first_units(x0))
 
 
@@ -154,11 +155,21 @@ def _arrive(model: Model, state: State, trial: _Trial, found: _Curvature, tol: A
     restart = (dot(moved.x - state.extrapolated, travel) < 0) | coasting
 
     memory = state.memory._replace(arrival_slope=trial.jacobian_z.apply(travel))
+    if memory.curved is not None:
+        memory = memory._replace(curved=memory.curved | _bends_down(state, trial))
     variation = found.variation + _CURVED_SHARE * state.scales * motion.reach**2
     change = Change(variation, trial.rounding, fell, bool(model.traits.kinks))
     moved = judge(state, moved._replace(memory=memory), trial.step, motion, change, restart, tol)
     moved = moved._replace(level=curvature.after_acceptance(state.level, found.wanted, state.nit))
     return moved.with_more_momentum().without_momentum(restart)
+
+
+def _bends_down(state: State, trial: _Trial) -> Array:
+    """Whether an objective ends below its tangent at y, by more than rounding."""
+    slope = trial.jacobian_y.apply(trial.moved.x - state.extrapolated)
+    margin = trial.rounding + epsilon(slope) ** 0.5 * (jnp.abs(slope) + jnp.abs(trial.smooth_y))
+    sags = trial.jacobian_z.apply(trial.moved.x - state.extrapolated) < slope - margin
+    return jnp.any(sags & (trial.moved.smooth < trial.smooth_y + slope - margin))
 
 
 def _is_usable(state: State, trial: _Trial, accept: Array) -> Array:

@@ -104,5 +104,9 @@ class ProximalEngine(Engine):
         u = lane.x if lane.units is None else lane.x / lane.units.lengths
         return jnp.minimum(lane.unit, _MOST_LEVEL * lane.scales)[0] * jnp.maximum(1, jnp.sum(u**2))
 
+    def met_negative_curvature(self, lane: State) -> Array:
+        assert lane.memory is not None and lane.memory.curved is not None
+        return lane.memory.curved
+
     def is_outside(self, model: Model, x: Array, share: float) -> Array:
         return norm(model.project(x) - x) > share * jnp.maximum(1, norm(x))

@@ -18,6 +18,7 @@ class Memory(NamedTuple):
     start_fun: Array  # F(x⁰), which no iterate may exceed
     arrival_slope: Array  # J(x)·(x − previous)
     best_residual: Array
+    curved: Array | None = None  # whether negative curvature was met; kept only for a front
 
 
 class Units(NamedTuple):

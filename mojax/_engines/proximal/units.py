@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import all_finite, dot, norm, ratio, root, tiny
+from mojax._base.numerics import all_finite, dot, noise, norm, ratio, root, tiny
 from mojax._base.status import Status
 from mojax._base.trees import select
 from mojax._base.unstable import unvmap_any
@@ -152,17 +152,8 @@ def _equilibrated(product: Callable[[Array], Array], known: Array, active: Array
 
 
 def _probes(n: int, sweep: Array, dtype: jnp.dtype) -> Array:
-    """Random signs, with sizes from ½ to 1½ so that equal entries cannot cancel.
-
-    A multiplicative hash compiles much faster than `jax.random`.
-    """
-    bits = jnp.arange(_PROBES * n, dtype=jnp.uint32).reshape(_PROBES, n) + sweep * jnp.uint32(
-        _PROBES * n
-    )
-    for _ in range(3):
-        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
-        bits ^= bits >> 15
-    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
+    """Random signs, with sizes from ½ to 1½ so that equal entries cannot cancel."""
+    uniform = 2 * noise((_PROBES, n), sweep, dtype) - 1
     return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)
 
 

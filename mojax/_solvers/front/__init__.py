@@ -1,1 +1,1 @@
-"""`pareto_front`: find the ends, sample the front between them, and space the points."""
+"""`pareto_front`: from one start, ends and then even points; from many, a search."""

@@ -1,45 +1,42 @@
-"""The whole front from one start."""
+"""The entry point: what it accepts, and which way it takes to the front."""
 
-from types import ModuleType
+import dataclasses
+import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mojax._base import checks
 from mojax._base.compile import compiled
-from mojax._base.numerics import matmul
-from mojax._base.status import Status
-from mojax._base.trees import PyTree, select, take
+from mojax._base.trees import PyTree, is_traced, lane_count
 from mojax._batch import loop, placement
 from mojax._batch.launch import launch
-from mojax._engines.engine import Goal, Hint, is_stationary
-from mojax._model.model import Model
+from mojax._batch.progress import Count
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
-from mojax._solvers.front import curve, surface
-from mojax._solvers.front.ends import Ends, find_ends, stage_count
-from mojax._solvers.front.survey import Survey
+from mojax._solvers.front.one_start import sweep
+from mojax._solvers.front.search import search
+from mojax._solvers.front.search.starts import point_like_the_bounds, scattered, unit_points
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
-from mojax._solvers.outputs import Reached
-from mojax._solvers.reach import reach
 from mojax._statement.methods import Method
-from mojax._statement.problem import Problem
+from mojax._statement.problem import Problem, require_problem
 from mojax._statement.staged import Staged
 
-# With three or more objectives, each also carries this share of all of them. Otherwise one that
-# has no part in the maximum could be left higher than it need be.
-_AUGMENTATION = 1e-3
+DEFAULT_STARTS = 100
+# The most points of a curve and of a surface from one start, and of a search; and the most starts.
+MAX_ON_CURVE, MAX_ON_SURFACE, MAX_SEARCHED, MAX_STARTS = 1_000_000, 20_000, 2_000, 100_000
 
 
 def pareto_front(
     problem: Problem,
-    x0: PyTree,
+    x0: PyTree = None,
     num_points: int = 100,
     *,
+    starts: int | PyTree = None,
+    seed: int | Array = 0,
     method: Method | None = None,
     tol: float | Array = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
@@ -47,14 +44,25 @@ def pareto_front(
     devices: Any = None,
     progress: bool = False,
 ) -> Solution:
-    """Exactly `num_points` evenly spread Pareto optimal points, from one start.
+    """Exactly `num_points` evenly spread Pareto optimal points.
+
+    With `x0` alone, the front is traced from that one start, which is enough for a convex problem.
+    With `starts`, or with neither, it is searched for from many, and may come in pieces.
 
     Distances are measured with each objective scaled to its range, so units do not matter. For two
-    objectives the points are in order, from the best F_1 to the best F_2. For more, the m ends
-    come first. With fewer points than objectives there are no ends, only compromises.
+    objectives the points are in order, from the best F_1 to the best F_2. With fewer points than
+    objectives there are no ends, only compromises.
 
-    `max_iter` limits each of the solves behind a point. `method` is as for `solve_toward`, and the
-    other options are those of `solve_batch`.
+    Args:
+        x0: A start. It may be left out if a `Box` is finite and shaped like x. An earlier front
+            here counts as `starts`.
+        starts: How many to draw, within the bounds or else around `x0`; or a batch of points; or an
+            earlier `Solution`, to refine or extend. Without `x0` the default is 100.
+        seed: Decides the starts that are drawn, and the other choices of a search.
+        method: As for `solve_toward`.
+        max_iter: Limits each of the solves behind a point.
+
+    The other options are those of `solve_batch`.
 
     >>> import jax.numpy as jnp, mojax
     >>> problem = mojax.Problem(lambda x: (jnp.sum((x - 1) ** 2), jnp.sum((x - 3) ** 2)))
@@ -62,8 +70,9 @@ def pareto_front(
     >>> [round(float(x), 2) for x in front.x[:, 0]]
     [1.0, 2.0, 3.0]
     """
-    points = inputs.as_point(x0.x if isinstance(x0, Solution) else x0)
-    tol = inputs.as_tolerance(tol)
+    points, drawn = _points_and_draws(problem, x0, starts)
+    searches = starts is not None or x0 is None or _is_batch(x0)
+    tol, seed = inputs.as_tolerance(tol), _as_seed(seed)
     num_points = checks.count(num_points, "num_points")
     options: dict[str, Any] = {
         "max_iter": checks.count(max_iter, "max_iter"),
@@ -74,120 +83,95 @@ def pareto_front(
     def call(problem: Problem, points: PyTree) -> Solution:
         staged = placement.released(inputs.staged_for(problem, points), options["devices"])
         plan = loop.Plan(inputs.engine_toward(staged, method, "pareto_front"), **options)
+        count = drawn or lane_count(points)
+        _check_sizes(staged.m, num_points, count if searches else None)
+        if searches:
+            table = unit_points(drawn, staged.layout.size) if drawn else None
+            solves = search.solve_count(staged.m, count, num_points)
+            solver, more = _searched, (table, seed, x0 is not None)
+        else:
+            solves = sweep.solve_count(plan, staged.m, num_points)
+            solver, more = _swept, ()
         return launch(
-            lambda points, bar: _pareto_front(staged, points, tol, bar, plan, num_points),
+            lambda points, bar: solver(staged, points, tol, bar, plan, num_points, *more),
             [points],
-            _solve_count(plan, staged.m, num_points) if progress else None,
+            Count(num_points, "point", solves) if progress else None,
         )[0]
 
     return warn_of_failures(placement.relocated(call, (problem, points), options["devices"]))
 
 
-def _spacing(m: int) -> ModuleType:
-    return curve if m == 2 else surface
+def _is_batch(x0: PyTree) -> bool:
+    return isinstance(x0, Solution) and x0.status.ndim > 0
 
 
-def _inner_count(m: int, num_points: int) -> int:
-    """How many points are not ends."""
-    return 0 if m == 1 else num_points - m if num_points >= m else num_points
+def _points_of(given: PyTree, what: str, batch: bool) -> PyTree:
+    if isinstance(given, Solution):
+        given, batch = given.x, _is_batch(given)
+    return inputs.as_batch(given, what) if batch else inputs.as_point(given, what)
 
 
-def _solve_count(plan: loop.Plan, m: int, num_points: int) -> int:
-    inner = _inner_count(m, num_points)
-    samples = _spacing(m).ROUNDS * _spacing(m).sample_count(inner) if inner else 0
-    return stage_count(plan) * m + samples + inner
+def _points_and_draws(problem: Problem, x0: PyTree, starts: Any) -> tuple[PyTree, int]:
+    """The user's points as a batch, and how many starts to draw around the first."""
+    if starts is None and x0 is not None:
+        return _points_of(x0, "x0", False), 0
+    if isinstance(starts, bool):
+        raise TypeError(f"starts must be a count, a batch of points or a Solution, got {starts}")
+    if starts is None or isinstance(starts, numbers.Number) or getattr(starts, "shape", 0) == ():
+        if _is_batch(x0):
+            raise ValueError("x0 holds several points, which serve as the starts; leave starts out")
+        if isinstance(starts, np.ndarray | Array) and not is_traced(starts):
+            starts = starts.item()
+        count = checks.count(DEFAULT_STARTS if starts is None else starts, "starts")
+        require_problem(problem)
+        return point_like_the_bounds(problem) if x0 is None else _points_of(x0, "x0", False), count
+    points = _points_of(starts, "starts", True)
+    return points if x0 is None else inputs.joined(_points_of(x0, "x0", False), points), 0
+
+
+def _as_seed(seed: Any) -> Any:
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
+        return np.uint32(int(seed) % 2**32)
+    if getattr(seed, "shape", None) != () or not jnp.issubdtype(seed.dtype, jnp.integer):
+        raise TypeError(f"seed must be a whole number, got {seed!r}")
+    return seed.astype(np.uint32)
+
+
+def _check_sizes(m: int, num_points: int, starts: int | None) -> None:
+    limit, what = (MAX_ON_CURVE, "") if m <= 2 else (MAX_ON_SURFACE, f" for {m} objectives")
+    if starts is not None:
+        limit, what = MAX_SEARCHED, " in a search from many starts"
+        if starts > MAX_STARTS:
+            raise ValueError(f"starts can be at most {MAX_STARTS:,}, got {starts:,}")
+    if num_points > limit:
+        raise ValueError(f"num_points can be at most {limit:,}{what}, got {num_points:,}")
 
 
 @compiled("plan", "num_points")
-def _pareto_front(
+def _swept(
+    staged: Staged, points: PyTree, tol: Array, bar: Array | None, plan: loop.Plan, num_points: int
+) -> Solution:
+    model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
+    front, local = sweep.sweep(plan, model, tol, starts[0], num_points, bar)
+    solution = outputs.solution(plan, staged, model, front)
+    return dataclasses.replace(solution, _local=jnp.full(num_points, local))
+
+
+@compiled("plan", "num_points", "has_x0")
+def _searched(
     staged: Staged,
     points: PyTree,
     tol: Array,
     bar: Array | None,
     plan: loop.Plan,
     num_points: int,
+    table: Array | None,
+    seed: Array,
+    has_x0: bool,
 ) -> Solution:
     model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
-    return outputs.solution(
-        plan, staged, model, _front(plan, model, tol, starts[0], num_points, bar)
-    )
-
-
-def _front(
-    plan: loop.Plan, model: Model, tol: Array, x0: Array, num_points: int, bar: Array | None
-) -> Reached:
-    m, inner = model.m, _inner_count(model.m, num_points)
-    ends = find_ends(plan, model, tol, x0, bar)
-    if not inner:
-        return take(ends.reached, np.arange(num_points) % m)
-
-    pinned = num_points >= m
-    between = _between(plan, model, tol, ends, inner, pinned, bar)
-    between = select(ends.coincide, take(ends.reached, np.zeros(inner, int)), between)
-    if not pinned:
-        return between
-    front = jax.tree.map(lambda *parts: jnp.concatenate(parts), ends.reached, between)
-    if m == 2:
-        front = take(front, np.array([0, *range(2, num_points), 1]))
-    return front
-
-
-def _between(
-    plan: loop.Plan,
-    model: Model,
-    tol: Array,
-    ends: Ends,
-    count: int,
-    pinned: bool,
-    bar: Array | None,
-) -> Reached:
-    """Sample the front in rounds, then solve for `count` points placed by the samples.
-
-    All rounds go through one `scan`, so that the solver is compiled once.
-    """
-    spacing = _spacing(model.m)
-    samples = spacing.sample_count(count)
-    lanes = jnp.arange(max(count, samples), dtype=jnp.int32)
-    if plan.chunk_size is None and jax.default_backend() == "cpu" and count > 2 * samples:
-        # Every place in the pool costs time on a CPU, and the early rounds would fill few of them.
-        plan = plan._replace(chunk_size=min(plan.width(model, count), max(2 * samples, count // 4)))
-
-    def scaled(fun: Array) -> Array:
-        return (fun - ends.ideal[None]) / ends.unit[None]
-
-    def solve_round(
-        carry: tuple[Survey, Reached], round_: Array
-    ) -> tuple[tuple[Survey, Reached], None]:
-        survey = carry[0]
-        references, starts = spacing.aim(survey, round_, count, pinned)
-        needed = (lanes < jnp.where(round_ < spacing.ROUNDS, samples, count)) & ~ends.coincide
-        # Any status of failure spares a lane both its solve and its derivative.
-        skip = jnp.where(needed, ends.trouble, Status.MAX_ITER.value)
-        targets = ends.ideal[None] + ends.unit[None] * references
-        reached = reach(plan, model, tol, starts, _goals(ends, targets), skip, bar)
-        # A lane that failed is replaced before any arithmetic can spread its NaNs to a derivative.
-        fun, x = select(is_stationary(reached.status), (reached.fun, reached.x), (targets, starts))
-        found = Survey(scaled(fun), jax.lax.stop_gradient(x))
-        return (
-            survey.with_round(round_, take(found, slice(samples))),
-            take(reached, slice(count)),
-        ), None
-
-    survey = Survey.from_ends(scaled(ends.reached.fun), ends.reached.x, spacing.ROUNDS * samples)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), ends.reached)
-    rounds = jnp.arange(spacing.ROUNDS + 1, dtype=jnp.int32)
-    return jax.lax.scan(solve_round, (survey, blank), rounds)[0][1]
-
-
-def _goals(ends: Ends, targets: Array) -> Goal:
-    """Aim through each target, along the diagonal of the range-scaled objectives."""
-    count, m = targets.shape
-    # An objective that is flat across the front must not be the one that attains the maximum.
-    targets = jnp.where(ends.flat[None], (ends.ideal + ends.unit)[None], targets)
-    hint = Hint(jnp.ones(count, targets.dtype), jnp.ones(count, bool))
-    if m == 2:
-        return Goal(targets, jnp.tile(ends.unit, (count, 1)), None, hint)
-    blend = (jnp.eye(m, dtype=targets.dtype) + _AUGMENTATION) / ends.unit[None]
-    return Goal(
-        matmul(targets, blend.T), jnp.ones_like(targets), jnp.tile(blend, (count, 1, 1)), hint
-    )
+    key = search.key_of(seed)
+    if table is not None:
+        starts = scattered(model, starts[0], has_x0, table, key)
+    front = search.search(plan, model, tol, starts, num_points, key, bar)
+    return outputs.solution(plan, staged, model, front)

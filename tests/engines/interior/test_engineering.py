@@ -2,31 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pymoo.gradient
 import pytest
 
 import mojax
-from benchmarks import orlib
+from benchmarks import classics
 from mojax.constraints import Box, Limits, Nonlinear
 from mojax.penalties import Largest
 from tests.helpers import needs_data
 
-pymoo.gradient.activate("jax")
 pytestmark = pytest.mark.slow
-
-
-def from_pymoo(name):
-    from pymoo.problems import get_problem
-
-    theirs = get_problem(name)
-
-    def part(x, key):
-        out = {}
-        theirs._evaluate(x[None], out)
-        return jnp.ravel(jnp.asarray(out[key]))
-
-    sets = [Box(theirs.xl, theirs.xu), Nonlinear(lambda x: part(x, "G"), upper=0)]
-    return mojax.Problem(lambda x: part(x, "F"), constraint=sets), theirs
 
 
 @pytest.mark.parametrize(
@@ -38,20 +22,12 @@ def from_pymoo(name):
     ],
 )
 def test_a_front_from_an_infeasible_start(name, x0):
-    problem, theirs = from_pymoo(name)
+    problem, theirs = classics.problem(name), classics.definition(name)
     assert theirs.evaluate(np.array(x0, float))[1].max() > 0
     front = mojax.pareto_front(problem, np.array(x0, float))
     fun, excess = theirs.evaluate(np.asarray(front.x))
     assert len(fun) == 100 and front.success.all() and excess.max() < 1e-8
-    if name == "welded_beam":
-        reference = np.loadtxt(orlib.DATA / "fronts" / "welded_beam.pf")
-    else:
-        reference = theirs.pareto_front()
-    low, ranges = reference.min(axis=0), np.ptp(reference, axis=0)
-    ours, whole = (
-        mojax.metrics.hypervolume((f - low) / ranges, [1.1, 1.1]) for f in (fun, reference)
-    )
-    assert ours >= 0.995 * whole
+    assert classics.share(name, fun) >= 0.995
 
 
 def test_the_two_bar_truss():

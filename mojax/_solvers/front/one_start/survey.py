@@ -23,8 +23,3 @@ class Survey(NamedTuple):
     @classmethod
     def from_ends(cls, fun: Array, x: Array, room: int) -> "Survey":
         return take(cls(fun, jax.lax.stop_gradient(x)), np.pad(np.arange(len(fun)), (0, room)))
-
-    def with_round(self, round_: Array, found: "Survey") -> "Survey":
-        """Add a round's samples. There is no room for the last round, and no need."""
-        rows = self.m + round_ * len(found.fun) + jnp.arange(len(found.fun), dtype=round_.dtype)
-        return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), self, found)

@@ -2,8 +2,8 @@
 
 References between the ends alone miss parts of the front, or land twice on its rim. So several
 rounds sample the front, and the last aims at the samples' support points: points that the samples
-attract and that repel each other. Every operation is smooth, so the
-front's points move continuously with the problem, and have derivatives.
+attract and that repel each other. Every operation is smooth, so the front's points move
+continuously with the problem, and have derivatives. A front that is only a curve is spaced as one.
 """
 
 import jax
@@ -14,7 +14,9 @@ from jax import Array
 from mojax._base.numerics import dot, matmul, tiny
 from mojax._base.trees import take
 from mojax._batch.loop import map_lanes
-from mojax._solvers.front.survey import Survey
+from mojax._solvers.front.geometry import BLOCK, in_line, is_curve, squared_distances
+from mojax._solvers.front.one_start import cells, curve
+from mojax._solvers.front.one_start.survey import Survey
 
 ROUNDS = 5
 # The first rounds cover fronts that bulge like the unit ball of each of these norms: from the flat
@@ -36,24 +38,34 @@ _NEAR_REPULSION = 0.04
 _RETURN = 0.25
 # The share of its mass that a sample loses right next to a pinned end.
 _END_SHADE = 0.6
-# Distances are computed for this many points at a time, to bound the memory.
-_BLOCK = 256
+# Support points cost time in proportion to their number squared. In place of more than the first
+# number, the second number are found and their cells are filled.
+_MOST_SUPPORT_POINTS, _CELLS = 1000, 500
 
 
 def sample_count(points: int) -> int:
-    return max(points, _LEAST_SAMPLES)
+    return max(points, _LEAST_SAMPLES) if points <= _MOST_SUPPORT_POINTS else _CELLS
 
 
 def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array, Array]:
-    """The references and starts of one round. The last round uses only the first `count`."""
-    lanes = sample_count(count)
-    return jax.lax.cond(
-        round_ < ROUNDS,
-        lambda: _sample(survey, round_, lanes),
-        lambda: take(
-            _support_points(survey, count, pinned), np.minimum(np.arange(lanes), count - 1)
-        ),
-    )
+    """The references and starts of one round, which uses only the first of them."""
+    samples = sample_count(count)
+    lanes = max(samples, count)
+
+    def padded(aims: tuple[Array, Array]) -> tuple[Array, Array]:
+        return take(aims, np.arange(lanes) % len(aims[0]))
+
+    def on_a_surface() -> tuple[Array, Array]:
+        if count <= samples:
+            return padded(_support_points(survey, count, pinned))
+        return cells.filled(survey, Survey(*_support_points(survey, samples, pinned)), count)
+
+    def last() -> tuple[Array, Array]:
+        corners = take(survey, in_line(survey.fun, jnp.ones(len(survey.fun), bool)))
+        thin = is_curve(corners.fun)
+        return jax.lax.cond(thin, lambda: curve.spaced(corners, count, lanes), on_a_surface)
+
+    return jax.lax.cond(round_ < ROUNDS, lambda: padded(_sample(survey, round_, samples)), last)
 
 
 def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
@@ -86,32 +98,32 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
     points += inward * (jnp.mean(samples, axis=0, keepdims=True) - points)
 
     def nearest(sample: Array) -> Array:
-        distances = _squared_distances(points, sample) + least
+        distances = squared_distances(points, sample) + least
         return dot(jax.nn.softmax(-4 * jnp.log(distances)), distances)
 
-    spacing = jnp.mean(map_lanes(nearest, samples, _BLOCK))
+    spacing = jnp.mean(map_lanes(nearest, samples, BLOCK))
 
     def closeness(point: Array) -> Array:
-        return -_squared_distances(samples, point) / (_DENSITY_SCALE * spacing)
+        return -squared_distances(samples, point) / (_DENSITY_SCALE * spacing)
 
     def near_an_end(point: Array) -> Array:
         """From 1 at a pinned end to 0 far from all."""
-        return 1 - jnp.prod(1 - jnp.exp(-_squared_distances(fixed, point) / spacing))
+        return 1 - jnp.prod(1 - jnp.exp(-squared_distances(fixed, point) / spacing))
 
     # Samples crowd on the rim. With these masses they stand for equal areas.
-    mass = 1 / map_lanes(lambda sample: jnp.sum(jnp.exp(closeness(sample))), samples, _BLOCK)
+    mass = 1 / map_lanes(lambda sample: jnp.sum(jnp.exp(closeness(sample))), samples, BLOCK)
     # The ends stand for the samples around them already, and a point drawn there might pass them.
     mass *= 1 - _END_SHADE * jax.vmap(near_an_end)(samples)
     mass /= jnp.sum(mass)
 
     def moved(point: Array, others: Array) -> Array:
-        pull = mass * jax.lax.rsqrt(_squared_distances(samples, point) + _SOFTENING * spacing)
-        push = jax.lax.rsqrt(_squared_distances(others, point) + _SOFTENING * spacing) / len(others)
+        pull = mass * jax.lax.rsqrt(squared_distances(samples, point) + _SOFTENING * spacing)
+        push = jax.lax.rsqrt(squared_distances(others, point) + _SOFTENING * spacing) / len(others)
         # Points on one diagonal land on the same spot, so nearness is measured across it.
         beside, here = _across_diagonal(others), _across_diagonal(point)
-        distances = _squared_distances(beside, here)
+        distances = squared_distances(beside, here)
         near = _NEAR_REPULSION * spacing * jax.lax.rsqrt(distances + _CORE * spacing) ** 3
-        near = jnp.where(_squared_distances(others, point) > 0, near, 0) / len(others)
+        near = jnp.where(squared_distances(others, point) > 0, near, 0) / len(others)
         force = dot((samples - point[None]).T, pull) - dot((others - point[None]).T, push)
         force -= dot((beside - here[None]).T, near)
         # The denominator bounds the force's derivative, which keeps the descent stable.
@@ -121,7 +133,7 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
     def settle(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         ahead = carry[0] + _MOMENTUM * (carry[0] - carry[1])
         others = jnp.concatenate([fixed, ahead])
-        return (map_lanes(lambda point: moved(point, others), ahead, _BLOCK), carry[0]), None
+        return (map_lanes(lambda point: moved(point, others), ahead, BLOCK), carry[0]), None
 
     def returned(point: Array) -> tuple[Array, Array]:
         share = jax.nn.softmax(closeness(point) + jnp.log(mass))
@@ -130,17 +142,11 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
         return reference, matmul(jax.lax.stop_gradient(share), survey.x)
 
     (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)
-    return map_lanes(returned, points, _BLOCK)
+    return map_lanes(returned, points, BLOCK)
 
 
 def _across_diagonal(points: Array) -> Array:
     return points - jnp.mean(points, axis=-1, keepdims=True)
-
-
-def _squared_distances(points: Array, point: Array) -> Array:
-    # One term per objective: XLA is slow at sums over a short last axis.
-    terms = [(column - value) ** 2 for column, value in zip(points.T, point, strict=True)]
-    return sum(terms[1:], terms[0])
 
 
 def _low_discrepancy(count: int, dimension: int) -> np.ndarray:

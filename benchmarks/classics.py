@@ -1,0 +1,87 @@
+"""Classical test problems on pymoo's own definitions, their reference fronts, and two scores."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pymoo.gradient
+from jax import Array
+
+import mojax
+from benchmarks.orlib import DATA
+from mojax.constraints import Box, Constraint, Nonlinear
+
+# These fronts are read from the data folder. They are from pymoo-data, by Julian Blank.
+RECORDED = ("kursawe", "osy", "tnk", "welded_beam")
+
+
+@functools.cache
+def definition(name: str) -> Any:
+    pymoo.gradient.activate("jax")
+    from pymoo.problems import get_problem
+
+    return get_problem(name)
+
+
+def problem(name: str) -> mojax.Problem:
+    theirs = definition(name)
+
+    def part(x: Array, key: str) -> Array:
+        out: dict[str, Any] = {}
+        theirs._evaluate(x[None], out)
+        return jnp.ravel(jnp.asarray(out[key]))
+
+    sets: list[Constraint] = [Box(theirs.xl, theirs.xu)]
+    if theirs.n_ieq_constr:
+        sets.append(Nonlinear(lambda x: part(x, "G"), upper=0))
+    return mojax.Problem(lambda x: part(x, "F"), constraint=sets)
+
+
+@functools.cache
+def reference(name: str) -> np.ndarray:
+    """A dense sample of the true front."""
+    if name in RECORDED:
+        return np.loadtxt(DATA / "fronts" / f"{name}.pf")
+    theirs = definition(name)
+    if not name.startswith(("dtlz", "zdt")):
+        return np.asarray(theirs.pareto_front())
+    # On these fronts the first m − 1 coordinates are free, and the others are all 0 or all ½.
+    free = theirs.n_obj - 1 - (name == "dtlz5")
+    steps = np.linspace(0, 1, 5000 if free == 1 else 200)
+    grid = np.stack(np.meshgrid(*free * [steps]), axis=-1).reshape(-1, free)
+    x = np.full((len(grid), theirs.n_var), 0.5 * (name.startswith("dtlz") and name != "dtlz7"))
+    x[:, :free] = grid ** (0.01 if name == "dtlz4" else 1)
+    values = np.unique(theirs.evaluate(x), axis=0)
+    return values[mojax.metrics.non_dominated(values)]
+
+
+def _scaled(name: str, values: Any) -> np.ndarray:
+    return (np.asarray(values) - reference(name).min(axis=0)) / np.ptp(reference(name), axis=0)
+
+
+@functools.cache
+def _whole_volume(name: str) -> float:
+    front = _scaled(name, reference(name))
+    return mojax.metrics.hypervolume(front, np.full(front.shape[1], 1.1))
+
+
+def share(name: str, values: Any) -> float:
+    """Of the reference front's hypervolume, with each objective scaled to its range, up to 1.1."""
+    points = _scaled(name, values)
+    return mojax.metrics.hypervolume(points, np.full(points.shape[1], 1.1)) / _whole_volume(name)
+
+
+def shortfall(name: str, values: Any) -> float:
+    """The most by which a reference point beats one of these in every objective, in ranges."""
+    front = _scaled(name, reference(name))
+    return max(float(np.min(point - front, axis=1).max()) for point in _scaled(name, values))
+
+
+def unevenness(name: str, values: Any) -> float:
+    """For two objectives: the largest gap within a piece, over the mean of those."""
+    front, points = (a[np.argsort(a[:, 0])] for a in (_scaled(name, reference(name)), _scaled(name, values)))
+    steps = np.linalg.norm(np.diff(front, axis=0), axis=1)
+    breaks = (front[1:, 0] + front[:-1, 0])[steps > 0.05] / 2
+    gaps = np.linalg.norm(np.diff(points, axis=0), axis=1)[np.diff(np.searchsorted(breaks, points[:, 0])) == 0]
+    return float(gaps.max() / gaps.mean())

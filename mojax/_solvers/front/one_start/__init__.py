@@ -1,0 +1,1 @@
+"""A front from one start: find the ends, sample between them, and space the points."""

@@ -1,0 +1,51 @@
+"""Better starts, from values alone: borrow one coordinate at a time from other local solutions.
+
+A value costs far less than a solve. Where valleys line up with the coordinates, this crosses many.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mojax._base.numerics import dot, noise
+from mojax._base.trees import select
+from mojax._batch.loop import map_lanes
+from mojax._engines.engine import Goal
+from mojax._model.model import Model
+
+STEPS = 64
+
+
+def level(goal: Goal, fun: Array) -> Array:
+    """What one lane minimises, for one point's values or for rows of them."""
+    assert goal.blend is not None and goal.reference is not None and goal.direction is not None
+    rows = zip(goal.blend, goal.reference, goal.direction, strict=True)
+    terms = [(dot(fun, row) - reference) / direction for row, reference, direction in rows]
+    return jnp.max(jnp.stack(terms), axis=0)
+
+
+def crossed(
+    model: Model, starts: Array, goals: Goal, donors: Array, steps: Array, key: Array, width: int
+) -> Array:
+    """Each start after trying `steps` coordinates. None gets worse, or misses a row by more."""
+    draws = noise((len(starts), STEPS, 2), key, starts.dtype)
+    draws = (draws * jnp.array(donors.shape, starts.dtype)[None, None]).astype(jnp.int32)
+
+    def cross(lane: tuple[Array, Goal, Array]) -> Array:
+        start, goal, draws = lane
+
+        def attempt(step: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            # The first step only evaluates the start.
+            (donor, place), first = draws[step], step == 0
+            borrowed = (jnp.arange(model.n, dtype=jnp.int32) == place) & ~first
+            x = model.project(jnp.where(borrowed, donors[donor, place], best[0]))
+            fun = model.objectives(x)
+            tried = x, level(goal, fun), model.feasible.excess(x, fun)
+            better = (tried[1] < best[1]) & jnp.isfinite(tried[1]) & jnp.all(tried[2] <= best[2])
+            return select(first | better, tried, best)
+
+        excess = jax.eval_shape(model.feasible.excess, start, goal.reference)
+        unknown = start, jnp.zeros((), start.dtype), jnp.zeros(excess.shape, start.dtype)
+        return jax.lax.fori_loop(0, steps, attempt, unknown)[0]
+
+    return map_lanes(cross, (starts, goals, draws), width)
