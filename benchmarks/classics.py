@@ -14,6 +14,8 @@ from mojax.constraints import Box, Constraint, Nonlinear
 
 # These fronts are read from the data folder. They are from pymoo-data, by Julian Blank.
 RECORDED = ("kursawe", "osy", "tnk", "welded_beam")
+# A step this long in a reference front, in ranges, parts two pieces.
+_LEAST_BREAK = 0.08
 
 
 @functools.cache
@@ -80,8 +82,11 @@ def shortfall(name: str, values: Any) -> float:
 
 def unevenness(name: str, values: Any) -> float:
     """For two objectives: the largest gap within a piece, over the mean of those."""
-    front, points = (a[np.argsort(a[:, 0])] for a in (_scaled(name, reference(name)), _scaled(name, values)))
-    steps = np.linalg.norm(np.diff(front, axis=0), axis=1)
-    breaks = (front[1:, 0] + front[:-1, 0])[steps > 0.05] / 2
-    gaps = np.linalg.norm(np.diff(points, axis=0), axis=1)[np.diff(np.searchsorted(breaks, points[:, 0])) == 0]
+    front, points = _scaled(name, reference(name)), _scaled(name, values)
+    front, points = (part[np.argsort(part @ [1, -1])] for part in (front, points))
+    apart = np.linalg.norm(np.diff(front, axis=0), axis=1) > _LEAST_BREAK
+    begins, ends = front[:-1][apart] @ [1, -1], front[1:][apart] @ [1, -1]
+    places = points @ [1, -1]
+    across = np.any((places[:-1, None] < ends - 0.02) & (places[1:, None] > begins + 0.02), axis=1)
+    gaps = np.linalg.norm(np.diff(points, axis=0), axis=1)[~across]
     return float(gaps.max() / gaps.mean())

@@ -63,6 +63,9 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
     zero, eps, none = jnp.zeros((), z.dtype), epsilon(z), jnp.zeros_like(rows.bounds)
     values, jacobian = rows.linearise(z)
     weights = _balanced(rows, jacobian, span)
+    if goal.hint is not None:
+        # Where the size is known, the rows are in like units already, whatever their slopes here.
+        weights = jnp.where(goal.hint.size > 0, 1 / len(weights), weights)
     duals = none.at[1, rows.goal].set(weights)
     load = rows.placed(dot(rows.table.T, duals[1, rows.objectives]), rows.kinks)
     state = State(

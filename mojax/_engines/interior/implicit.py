@@ -119,7 +119,7 @@ def _solver(model: Model, goal: Goal, final: State) -> Any:
         here.hessian,
         stiffness,
         eps * scales.stiffness,
-        scales.span,
+        scales.size / scales.span**2,
         0 * scales.size,
     )
     loose = compliance(jacobian, scales.stiffness) + jnp.where(system.is_goal, scales.size, 0)

@@ -129,7 +129,7 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
         here.hessian,
         firmness,
         tether,
-        scales.span,
+        scales.size / scales.span**2,
         controls.ridge,
         is_running(state),
     )

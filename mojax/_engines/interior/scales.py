@@ -51,9 +51,8 @@ def measure(
 
     value = dot(state.duals[1, rows.goal], heights[rows.goal])
     # A slope holds until the curvature has used it up, or at the tip of a cone for a little while.
-    linear = dot(
-        own, jnp.where(own < bend * span, jnp.maximum(ratio(own, bend), _LEAST_SIZE * span), span)
-    )
+    least_reach = jnp.where(diagonal < 0, 0, _LEAST_SIZE * span)
+    linear = dot(own, jnp.where(own < bend * span, jnp.maximum(ratio(own, bend), least_reach), span))
     variation, bulk = linear + dot(bend, span**2), dot(bend, z**2)
     first = state.progress.first_size
     floor = _VISIBLE * eps * value + eps**_FADED * first + tiny(z) ** 0.5 + least

@@ -21,6 +21,9 @@ _RIDGE_ROUNDINGS = 4
 _RIDGE_GROWTH, _RIDGE_LEAP = 4, 0.03
 # A ridge of 1 makes any finite matrix positive.
 _MAX_RIDGE = 8
+# A coordinate that bends down, and feels its bound by this share of that, gets a ridge of its own.
+# At this size, a step on a root such as √x ends near the bound and not far beyond it.
+_FELT, _CUSP = 1e-3, 2.2
 
 
 class System(NamedTuple):
@@ -50,11 +53,14 @@ def factorise(
     hessian: Array,
     stiffness: Array,
     tether: Array,
-    span: Array,
+    slack: Array,
     ridge: Array,
     active: Array | bool = True,
 ) -> System:
-    """`tether` is added to the diagonal, and the ridge is raised from `ridge` until it suffices."""
+    """`tether` is added to the diagonal, and the ridge is raised from `ridge` until it suffices.
+
+    `slack` is the stiffness at which a coordinate would move by its whole span.
+    """
     is_goal = rows.is_goal[1]
     of_goal = jnp.where(is_goal, stiffness, 0)
     centre = jacobian.combine(of_goal / jnp.sum(of_goal))
@@ -65,9 +71,15 @@ def factorise(
 
     eps, diagonal = epsilon(dense), jnp.abs(jnp.diagonal(dense))
     fixed = tether + _RIDGE_ROUNDINGS * eps * diagonal
-    # By Gershgorin's theorem the first term outweighs the Hessian. The second outweighs rounding.
-    full = dot(jnp.abs(hessian), span) / span + eps**0.5 * diagonal
     pinned, on_diagonal = jacobian.diagonal(stiffness), np.eye(rows.width, dtype=bool)
+    # By Gershgorin's theorem the first term outweighs the Hessian, whatever the lengths are. These
+    # keep the curvature at a bound, as that of √x, from swamping the free coordinates.
+    lengths = jax.lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + pinned + slack)
+    bulk = dot(jnp.abs(hessian), lengths) / lengths
+    on_cusp = (jnp.diagonal(hessian) < 0) & (pinned > _FELT * bulk)
+    fixed += jnp.where(on_cusp, _CUSP * bulk, 0)
+    # The second term outweighs rounding.
+    full = bulk + eps**0.5 * diagonal
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ridge, _, tries = carry

@@ -10,7 +10,8 @@ from jax import Array
 from mojax._base.numerics import epsilon, matmul
 from mojax._base.status import Status
 from mojax._base.trees import select, take
-from mojax._solvers.front.geometry import Scale, beaten, farthest_first
+from mojax._batch.loop import map_lanes
+from mojax._solvers.front.geometry import BLOCK, Scale, beaten, farthest_first, squared_distances
 from mojax._solvers.front.one_start.ends import preferences
 from mojax._solvers.outputs import Reached
 
@@ -24,6 +25,8 @@ _HANDICAP = 1e-4
 _PICKED, _UNCONVERGED = 16, 1 / 64
 # Ties in a symmetric front are broken by place, at this relative size, and not by rounding.
 _TILT = 1e-3
+# Exchanges go this often through the points. Their repulsion levels off at this squared distance.
+_PASSES, _CORE = 2, 1e-5
 
 
 class Archive(NamedTuple):
@@ -96,10 +99,39 @@ def thinned(archive: Archive, count: int, share: float) -> Archive:
     head = jnp.where(kept, 4 * _PICKED * room * rank, failures.astype(dtype))
 
     weights = 1 + _TILT * matmul(places, np.sqrt(np.arange(2, m + 2, dtype=dtype)) / m)
-    weights *= jnp.where(archive.picked, _PICKED, jnp.ones_like(weights))
-    weights *= jnp.where(status == Status.SUCCESS.value, jnp.ones_like(weights), _UNCONVERGED)
+    trust = jnp.where(status == Status.SUCCESS.value, jnp.ones_like(weights), _UNCONVERGED)
+    weights *= jnp.where(archive.picked, _PICKED, trust)
     least = epsilon(places) ** 2
     order, gaps = farthest_first(
         jnp.where(kept[:, None], places, 0), count, room, jnp.where(kept, weights, least), head
     )
+    archive = archive._replace(picked=archive.picked | (rank > 0))
     return archive.rows(order)._replace(gaps=jnp.sqrt(gaps))
+
+
+def evened(archive: Archive, count: int, active: Array) -> Archive:
+    """Exchange each of the first `count` points but the ends for the one least repelled by the rest.
+
+    Points that are each the farthest from those before leave holes of twice the least distance.
+    """
+    places = jax.lax.stop_gradient(archive.places(0))
+    places -= jnp.mean(places, axis=1, keepdims=True)
+    (size, m), failed = places.shape, archive.points.status != Status.SUCCESS.value
+    rank = jnp.arange(size, dtype=jnp.int32)
+    barred = jnp.where(archive.kept, jnp.where(failed, 1 / _UNCONVERGED, 1), jnp.inf).astype(places.dtype)
+
+    def repulsion(index: Array) -> Array:
+        return 1 / (squared_distances(places, places[index]) + _CORE)
+
+    def exchange(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, total = carry
+        place = m + step % (count - m)
+        total -= repulsion(order[place])
+        free = (rank >= count) | (rank == place)
+        other = jnp.argmin(jnp.where(free, (total * barred)[order], jnp.inf))
+        order = order.at[place].set(order[other]).at[other].set(order[place])
+        return order, total + repulsion(order[place])
+
+    total = map_lanes(lambda index: jnp.sum(repulsion(index)[:count]), rank, BLOCK)
+    steps = jnp.where(active & archive.kept[count], _PASSES * (count - m), 0)
+    return archive.rows(jax.lax.fori_loop(0, steps, exchange, (rank, total))[0])._replace(gaps=archive.gaps)

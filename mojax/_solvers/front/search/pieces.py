@@ -14,8 +14,8 @@ from mojax._solvers.front.geometry import along, count_below, side_lengths
 _GAP = 2.5
 # That spacing leaves the gaps out, so it is found by this many iterations.
 _ITERATIONS = 4
-# The ray that leads to the end of a piece is tilted by this much from the objective that it holds.
-_TILT = 0.05
+# The ray that leads to the end of a piece follows the gap, with a slope between these.
+_TILT = (0.003, 0.05)
 # The spacing is chosen from this many candidates.
 _CANDIDATES = 128
 
@@ -79,10 +79,13 @@ def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> A
     begins, ends = (steps > 0) & (step == 0), (steps > 0) & (step == steps)
     own = corners[jnp.where(begins, first, last)]
     other = corners[jnp.clip(jnp.where(begins, first - 1, last + 1), 0, len(corners) - 1)]
-    toward = jnp.maximum(own - other, 0)
-    directions = ratio(toward, jnp.max(toward, axis=1, keepdims=True)) + _TILT
+    ahead, behind = jnp.maximum(own - other, 0), jnp.maximum(other - own, 0)
+    reach, width = (jnp.max(part, axis=1, keepdims=True) for part in (ahead, behind))
+    directions = ratio(ahead, reach) + jnp.clip(ratio(width, reach), *_TILT)
+    # Across the long side of a gap it goes only halfway, or it might end on the other piece.
+    clearance = margin + jnp.where(width > reach, behind / 2, 0)
     at_gap = (begins | ends)[:, None]
-    references = jnp.where(at_gap, jnp.where(own > other, own, other) - margin, references)
+    references = jnp.where(at_gap, own + behind - clearance, references)
 
     # A reference far beyond an end of the whole curve leads to that end.
     outer = ((count > 1) & ((lane == 0) | (lane == count - 1)))[:, None]

@@ -18,7 +18,7 @@ from mojax._solvers.front.geometry import BLOCK, Scale, squared_distances
 from mojax._solvers.front.rounds import Phase, Round
 from mojax._solvers.front.search import aiming, crossing
 from mojax._solvers.front.search.aiming import Stage
-from mojax._solvers.front.search.archive import Archive, merged, thinned
+from mojax._solvers.front.search.archive import Archive, evened, merged, thinned
 from mojax._solvers.front.verdict import with_verdicts
 from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import Signs, Task
@@ -26,6 +26,8 @@ from mojax._solvers.reach import Signs, Task
 _EXPLORING, _SETTLING = 6, 3
 # A round has at least this many lanes, and this many for each objective.
 _LEAST_LANES, _LANES_PER_OBJECTIVE = 100, 8
+# An engine that takes few turns has lost its way after this many, and would hold up its round.
+_MOST_TURNS = 300
 # The archive holds this many rounds' worth of points.
 _ARCHIVE = 3
 # Each objective carries at least this share of the others, which bounds the trade-offs.
@@ -38,8 +40,6 @@ _KEYS_PER_SEED, _KEYS_PER_ROUND = 2**14, 4
 
 class _Known(NamedTuple):
     archive: Archive
-    picks: Reached  # for each goal of the last round, the best point
-    on_curve: Array
     donors: Array  # the results of the first round, and of the last
     variation: Array
     unbounded: Array  # which objectives have no minimum
@@ -59,7 +59,7 @@ def _schedule(m: int, starts: int, num_points: int) -> Stage:
     counts = [lanes, *descents, *(_EXPLORING + _SETTLING - 1) * [lanes], num_points]
     number = np.arange(len(counts)) - 1 - len(descents)
     kinds = (number == number[0], number < 0, (number >= 0) & (number < _EXPLORING), number > _EXPLORING)
-    density = np.clip((number + 1) * (lanes // 4), lanes // 4, lanes)
+    density = np.clip((number + 1) * (lanes // 4), lanes // 4, 3 * lanes // 2)
     return Stage(*kinds, np.array(counts, np.int32), density.astype(np.int32))  # type: ignore[arg-type]
 
 
@@ -70,6 +70,8 @@ def solve_count(m: int, starts: int, num_points: int) -> int:
 def search(
     plan: Plan, model: Model, tol: Array, starts: Array, num_points: int, key: Array, bar: Array | None
 ) -> Reached:
+    if plan.engine.takes_few_turns:
+        plan = plan._replace(max_iter=min(plan.max_iter, _MOST_TURNS))
     rounds_ = _Rounds(plan, model, tol, jax.lax.stop_gradient(starts), num_points, key)
     phase = Phase(len(rounds_.schedule.count), rounds_.lanes, rounds_.aim, rounds_.absorb)
     known = rounds.run(plan, model, [phase], rounds_.first(), bar)
@@ -78,8 +80,7 @@ def search(
     # With fewer points than objectives there are no ends, only compromises.
     kept = jnp.sum(archive.kept, dtype=jnp.int32)
     spread = (jnp.arange(num_points, dtype=jnp.int32) + m * (num_points < m)) % jnp.maximum(kept, 1)
-    spaced = known.on_curve & (kept > 0) & (num_points >= m)
-    front = select(spaced, take(known.picks, slice(num_points)), take(archive.points, spread))
+    front = take(archive.points, spread)
     values = jax.lax.stop_gradient(front.fun)
     if m == 2:
         front, values = take((front, values), jnp.argsort(values[:, 0]))
@@ -96,6 +97,7 @@ class _Rounds:
         self, plan: Plan, model: Model, tol: Array, starts: Array, num_points: int, key: Array
     ) -> None:
         self.plan, self.model, self.tol, self.key = plan, jax.lax.stop_gradient(model), tol, key
+        self.num_points = num_points
         self.lanes = _lane_count(model.m, num_points)
         self.schedule = jax.tree.map(jnp.asarray, _schedule(model.m, len(starts), num_points))
         shares = plan.engine.tie_breaking_shares(epsilon(starts))
@@ -118,7 +120,7 @@ class _Rounds:
         blank = rounds.blank(self.plan, self.model, size, dtype)
         archive = Archive.of(blank, jnp.zeros(size, bool), Scale(0 * guess, guess, never))
         donors = jnp.zeros((2, self.lanes, self.model.n), dtype)
-        return _Known(archive, take(blank, slice(self.lanes)), jnp.asarray(False), donors, guess, never)
+        return _Known(archive, donors, guess, never)
 
     def aim(self, known: _Known, number: Array) -> Round:
         archive, m, lane = known.archive, self.model.m, jnp.arange(self.lanes, dtype=jnp.int32)
@@ -137,7 +139,8 @@ class _Rounds:
 
         archive, aims, frozen = jax.lax.stop_gradient((archive, aims, goals._replace(hint=None)))
         best = archive.points.x[self._best(archive, frozen, aims.references, aims.shun)]
-        steps = jnp.where(stage.explores | (aims.shun > 0), crossing.STEPS, 0)
+        rough = jnp.any(archive.kept & (archive.points.status != Status.SUCCESS.value))
+        steps = jnp.where(stage.explores | (aims.shun > 0) | rough, crossing.STEPS, 0)
         donors, width = known.donors.reshape(-1, self.model.n), self.plan.width(self.model, self.lanes)
         best = crossing.crossed(self.model, best, frozen, donors, steps, key + 2, width)
         skip = jnp.where(lane < stage.count, jnp.int32(Status.RUNNING), rounds.UNUSED)
@@ -172,13 +175,16 @@ class _Rounds:
 
         goals = jax.lax.stop_gradient(round_.task.goals._replace(hint=None))
         picks = self._best(jax.lax.stop_gradient(archive), goals, fun, None)
-        counted = ~stage.seeds & (round_.note | ~stage.explores) & (lane < stage.count)
+        on_curve = round_.note
+        counted = jnp.where(on_curve, lane < stage.count, ~stage.explores & (lane < self.num_points))
+        counted &= ~stage.seeds
         archive = archive._replace(picked=archive.picked.at[picks].max(counted))
         diverged = (stage.ends & (status == Status.UNBOUNDED.value))[: self.lanes // m * m]
+        archive = thinned(archive, _ARCHIVE * self.lanes, self.share)
+        if 2 < m < self.num_points:
+            archive = evened(archive, self.num_points, (number == len(self.schedule.count) - 1 - _SETTLING) & ~on_curve)
         return _Known(
-            thinned(archive, _ARCHIVE * self.lanes, self.share),
-            take(archive.points, picks),
-            round_.note,
+            archive,
             jnp.stack([jnp.where(stage.ends, x, known.donors[0]), x]),
             variation,
             known.unbounded | jnp.any(diverged.reshape(-1, m), axis=0),
