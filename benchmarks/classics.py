@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pymoo.gradient
@@ -16,6 +17,8 @@ from mojax.constraints import Box, Constraint, Nonlinear
 RECORDED = ("kursawe", "osy", "tnk", "welded_beam")
 # A step this long in a reference front, in ranges, parts two pieces.
 _LEAST_BREAK = 0.08
+# Against 5,000 points of DTLZ5's curve, the best possible 100 have a share of only 0.9896.
+_STEPS = {"dtlz5": 500}
 
 
 @functools.cache
@@ -24,6 +27,27 @@ def definition(name: str) -> Any:
     from pymoo.problems import get_problem
 
     return get_problem(name)
+
+
+def in_numpy(name: str) -> Any:
+    """The same for pymoo's algorithms, which JAX's small eager operations would slow down."""
+    theirs = definition(name)
+    from pymoo.core.problem import Problem
+
+    @jax.jit
+    def both(x: Array) -> dict[str, Array]:
+        out: dict[str, Any] = {}
+        theirs._evaluate(x, out)
+        return {key: jnp.column_stack(v) if isinstance(v, list) else v for key, v in out.items()}
+
+    class Compiled(Problem):
+        def _evaluate(self, x: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:
+            # Padding keeps each batch to one compiled shape.
+            padded = np.resize(x, (-(-len(x) // 100) * 100, x.shape[1]))
+            out |= {key: np.array(value)[: len(x)] for key, value in both(padded).items()}
+
+    sizes = {key: getattr(theirs, key) for key in ("n_var", "n_obj", "n_ieq_constr", "xl", "xu")}
+    return Compiled(**sizes)
 
 
 def problem(name: str) -> mojax.Problem:
@@ -50,7 +74,7 @@ def reference(name: str) -> np.ndarray:
         return np.asarray(theirs.pareto_front())
     # On these fronts the first m − 1 coordinates are free, and the others are all 0 or all ½.
     free = theirs.n_obj - 1 - (name == "dtlz5")
-    steps = np.linspace(0, 1, 5000 if free == 1 else 200)
+    steps = np.linspace(0, 1, _STEPS.get(name, 5000 if free == 1 else 200))
     grid = np.stack(np.meshgrid(*free * [steps]), axis=-1).reshape(-1, free)
     x = np.full((len(grid), theirs.n_var), 0.5 * (name.startswith("dtlz") and name != "dtlz7"))
     x[:, :free] = grid ** (0.01 if name == "dtlz4" else 1)

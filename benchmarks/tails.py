@@ -34,10 +34,19 @@ def _rows() -> Iterator[list[str]]:
         front, time = once(functools.partial(program, returns))
         used: Any = program.memory_analysis()
         memory = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-        growth = ["", ""] if before is None else [f"{time / before[0]:.1f}", f"{memory / before[1]:.1f}"]
+        growth = (
+            ["", ""] if before is None else [f"{time / before[0]:.1f}", f"{memory / before[1]:.1f}"]
+        )
         before = time, memory
         outcome = f"{front.success.sum()} of {POINTS}", f"{np.median(front.nit):.0f}"
-        yield [f"{count:,}", seconds(time), growth[0], f"{memory / 1e6:.1f} MB", growth[1], *outcome]
+        yield [
+            f"{count:,}",
+            seconds(time),
+            growth[0],
+            f"{memory / 1e6:.1f} MB",
+            growth[1],
+            *outcome,
+        ]
 
 
 def main() -> None:

@@ -53,9 +53,9 @@ def regression_data(m, n, seed=0):
     return rng.normal(size=(m, n + 2, n)), rng.normal(size=(m, n + 2))
 
 
-def solve_exactly(objective, constraints=()):
+def solve_exactly(objective, constraints=(), tol=1e-12):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value
 

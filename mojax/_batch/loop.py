@@ -36,8 +36,10 @@ class Plan(NamedTuple):
         )
 
 
-def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyTree:
-    """`vmap`, over at most `width` lanes at a time."""
+def map_lanes(
+    function: Callable[..., PyTree], lanes: PyTree, width: int, needed: Array | None = None
+) -> PyTree:
+    """`vmap`, over at most `width` lanes at a time. Lanes that are not `needed` may get zeros."""
     count = lane_count(lanes)
     if count <= width:
         return jax.vmap(function)(lanes)
@@ -45,9 +47,20 @@ def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyT
     chunks = -(-count // width)
     size = -(-count // chunks)
     if chunks * size > count:
-        lanes = take(lanes, jnp.minimum(jnp.arange(chunks * size), count - 1))
-    lanes = jax.tree.map(lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), lanes)
-    results = jax.lax.map(jax.checkpoint(jax.vmap(function), prevent_cse=False), lanes)
+        lanes, needed = take((lanes, needed), jnp.minimum(jnp.arange(chunks * size), count - 1))
+    chunked = jax.tree.map(
+        lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), (lanes, needed)
+    )
+    whole = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+
+    def on_chunk(chunk: tuple[PyTree, Array | None]) -> PyTree:
+        lanes, needed = chunk
+        if needed is None:
+            return whole(lanes)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whole, lanes))
+        return jax.lax.cond(jnp.any(needed), whole, lambda _: blank, lanes)
+
+    results = jax.lax.map(on_chunk, chunked)
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 

@@ -45,7 +45,9 @@ class Bar:
                 self.running, self.display.bar_format = True, None
                 self.display.reset()
             self.solved = min(self.solved + finished, self.count.solves)
-            self.display.update(self.solved * self.count.total // self.count.solves - self.display.n)
+            self.display.update(
+                self.solved * self.count.total // self.count.solves - self.display.n
+            )
             now = time.monotonic()
             speedup = min(_MAX_SPEEDUP, _INTERVAL / max(now - self.last, 1e-9))
             self.turns, self.last = min(max(1.0, self.turns * speedup), _MAX_TURNS), now
@@ -70,7 +72,7 @@ def report(bar: Array, finished: Array) -> Array:
 
 @contextlib.contextmanager
 def shown(count: Count) -> Iterator[Bar]:
-    """A bar that says it is compiling until the first report.""" 
+    """A bar that says it is compiling until the first report."""
     with warnings.catch_warnings():
         # Without ipywidgets tqdm falls back to text, which is fine, and warns about it.
         warnings.simplefilter("ignore")

@@ -57,13 +57,14 @@ def of_goals(
     final: Lane,
     accuracy: float = LINEAR_ACCURACY,
     wanted: Array | None = None,
+    needed: Array | None = None,
 ) -> Answer:
     """The answers in the user's objectives, with their derivatives in the model and the goals.
 
-    Unless those are `wanted`, they are 0 and cost nothing.
+    Unless those are `wanted`, they are 0 and cost nothing. `needed` is as for `map_lanes`.
     """
     width, frozen = plan.width(model, len(final.x)), jax.lax.stop_gradient(model)
-    answers = map_lanes(partial(plan.engine.present, frozen), final, width)
+    answers = map_lanes(partial(plan.engine.present, frozen), final, width, needed)
 
     def again(model: Model, lane: tuple[Goal, Lane]) -> Answer:
         _require_forward_mode(model)

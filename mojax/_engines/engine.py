@@ -21,7 +21,7 @@ class Hint(NamedTuple):
     """What a front knows of a lane. An engine may ignore any of it."""
 
     size: Array  # the range of the goal's value over the front, or 0 if that is not known yet
-    near: Array  # whether the start is close to the answer
+    near: Array  # 0 for any start, 1 for one close to the answer, and 2 for one all but on it
     last_blend: Array | None = None  # to finish with, by a step that leaves ties as they are
 
 

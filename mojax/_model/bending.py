@@ -1,14 +1,18 @@
 """Products with a Hessian: exact where the functions allow it, and otherwise by differences."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import epsilon
+from mojax._base.numerics import dot, epsilon
 from mojax._forms.forms import VectorMap
 from mojax._model.model import Model
+
+# Constant Hessians are kept from this many coordinates on, and up to this many entries in all.
+_LEAST_KEPT, _MOST_KEPT = 16, 50_000_000
 
 
 def has_forward_mode(model: Model) -> bool:
@@ -67,3 +71,16 @@ def is_constant(model: Model, gradient: VectorMap, x: Array) -> bool:
     except ValueError:
         return False
     return True
+
+
+def constant_hessians(model: Model, dtype: Any) -> Array | None:
+    """Those of the objectives' smooth parts, if that spares a Newton method much work."""
+    if not _LEAST_KEPT <= model.n <= (_MOST_KEPT / model.m) ** 0.5:
+        return None
+    model, x = jax.lax.stop_gradient(model), jnp.zeros(model.n, dtype)
+    if not is_constant(model, jax.grad(lambda x: jnp.sum(model.smooth(x))), x):
+        return None
+    return jax.lax.map(
+        lambda weights: jax.hessian(lambda x: dot(weights, model.smooth(x)))(x),
+        jnp.eye(model.m, dtype=dtype),
+    )

@@ -1,5 +1,6 @@
 """From a staged problem to its `Model`."""
 
+import dataclasses
 import enum
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from mojax._base import checks
 from mojax._model import rules
+from mojax._model.bending import constant_hessians
 from mojax._model.compose import pieces, projection_of, prox_of, tied_coordinates
 from mojax._model.feasible import feasible_of
 from mojax._model.kinks import kinks_of
@@ -45,7 +47,7 @@ def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
         prox = trace(prox_of(terms, region, project, dtype), point, weights, point, *units)
         projection = trace(lambda v: project(v, 1), point) if regions else None
         tied = tied_coordinates(terms, region, point.size)
-    return Model(
+    model = Model(
         staged.smooth,
         trace(partial(penalty_values, terms, m), point) if terms else None,
         prox,
@@ -56,6 +58,9 @@ def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
         checks.all_hold(requirements),
         _traits(staged, needs, tied),
     )
+    if needs is not Needs.ROWS:
+        return model
+    return dataclasses.replace(model, hessians=constant_hessians(model, dtype))
 
 
 def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:

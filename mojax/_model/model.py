@@ -48,6 +48,7 @@ class Model(eqx.Module):
     kinks: Kinks | None
     valid: Array  # False if a traced number breaks a requirement
     traits: Traits = eqx.field(static=True)
+    hessians: Array | None = None  # of f, if they are constant and worth keeping; no derivative
     blend: Array | None = None
     units: Array | None = None
 

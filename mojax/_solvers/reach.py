@@ -15,6 +15,9 @@ from mojax._engines.engine import Goal, Lane
 from mojax._model.model import Model
 from mojax._solvers.outputs import Reached
 
+# The status of a lane that is not needed. Any failure spares it both its solve and its derivative.
+UNUSED = Status.MAX_ITER.value
+
 
 class Task(NamedTuple):
     """What each lane is to do."""
@@ -23,6 +26,10 @@ class Task(NamedTuple):
     goals: Goal
     skip: Array | None = None  # a lane keeps its start and this status, unless that is RUNNING
     derived: Array | None = None  # another blend, under which the answer is differentiated
+
+    @property
+    def needed(self) -> Array | None:
+        return None if self.skip is None else self.skip != UNUSED
 
 
 class Signs(NamedTuple):
@@ -49,7 +56,7 @@ def reach(
         # As one operation, the solve is passed over whole when this is differentiated.
         final = jax.jit(partial(_descend, plan))(*jax.lax.stop_gradient((model, tol, task)), bar)
         goals = goals if task.derived is None else goals._replace(blend=task.derived)
-        answers = solves.of_goals(plan, model, goals, final, accuracy, differentiable)
+        answers = solves.of_goals(plan, model, goals, final, accuracy, differentiable, task.needed)
         if goals.hint is None:
             return Reached.of(answers, final), None
         signs = Signs(jax.vmap(engine.variation)(final), engine.met_negative_curvature(final))
@@ -62,7 +69,9 @@ def reach(
 def _descend(plan: loop.Plan, model: Model, tol: Array, task: Task, bar: Array | None) -> Lane:
     starts, goals, skip, _ = task
     width = plan.width(model, len(starts))
-    states = loop.map_lanes(lambda lane: plan.engine.start(model, *lane), (starts, goals), width)
+    states = loop.map_lanes(
+        lambda lane: plan.engine.start(model, *lane), (starts, goals), width, task.needed
+    )
     if skip is not None:
         states = states._replace(
             status=jnp.where(skip == Status.RUNNING.value, states.status, skip)

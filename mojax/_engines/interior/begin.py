@@ -14,8 +14,8 @@ from mojax._engines.interior.state import Controls, Progress, State
 from mojax._engines.interior.turn import SOFTNESS
 from mojax._model.model import Model
 
-# The first barrier, relative to the goal's size: from anywhere, and from near the answer.
-_COLD, _WARM = 0.1, 1e-3
+# The first barrier, relative to the goal's size: for each degree of `Hint.near`.
+_FIRST_BARRIER = (0.1, 1e-3, 1e-5)
 # A start is moved at most this share of its span away from a bound.
 _PUSH = 0.01
 
@@ -25,11 +25,11 @@ def start(model: Model, x0: Array, goal: Goal) -> State:
     bounds, eps = box(model, x0.dtype), epsilon(x0)
     x = jnp.clip(x0, *bounds[:, : model.n])
     z = jnp.concatenate([x, model.kinks.thresholds.one(x)])
-    near = jnp.asarray(False) if goal.hint is None else goal.hint.near
+    near = jnp.int32(0) if goal.hint is None else goal.hint.near.astype(jnp.int32)
     width = bounds[1] - bounds[0]
     known = jnp.isfinite(width) & (width > 0)
     span = jnp.where(known, width, jnp.where(z == 0, 1, jnp.maximum(jnp.abs(z), eps)))
-    z = inside(z, bounds, (jnp.where(known & ~near, _PUSH, eps**0.5) * span)[None])
+    z = inside(z, bounds, (jnp.where(known & (near == 0), _PUSH, eps**0.5) * span)[None])
     if goal.reference is None:
         goal = _goal_of_descent(model, x, z, span)
 
@@ -93,7 +93,7 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
     size = jnp.where(scales.variation > 0, scales.size, jnp.maximum(scales.size, 1))
     if goal.hint is not None:
         size = jnp.where(goal.hint.size > 0, goal.hint.size, size)
-    barrier = jnp.where(near, _WARM, _COLD).astype(z.dtype) * size
+    barrier = jnp.array(_FIRST_BARRIER, z.dtype)[near] * size
     targets = barrier * rows.share
 
     # This far from its bound, a row's barrier matches the objectives' force.

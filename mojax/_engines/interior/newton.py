@@ -12,7 +12,6 @@ The heights of the kinks are eliminated one by one, so a step costs time linear 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,7 +22,6 @@ from mojax._engines.interior.scales import Scales, compliance, measure
 from mojax._engines.interior.stack import Stack
 from mojax._engines.interior.state import State
 from mojax._engines.interior.system import factorise
-from mojax._model import bending
 
 # A slack takes up its row's curvature while that leaves it at least this fraction of itself.
 _ABSORBED = 0.1
@@ -68,9 +66,7 @@ class _Springs(NamedTuple):
 
 def local(rows: Rows, state: State, aim: Array | float, least: Array | float = 0) -> Local:
     (values, jacobian), multipliers = rows.linearise(state.z), rows.net(state.duals)
-    gradient = jax.grad(lambda z: dot(multipliers, rows.evaluate(z)))
-    span = jnp.maximum(state.span, jnp.abs(state.z))
-    hessian = bending.hessian(rows.model, gradient, state.z, span)
+    hessian = rows.hessian(state.z, multipliers, jnp.maximum(state.span, jnp.abs(state.z)))
     # Where there is no second derivative, as for x^1.5 at 0, the line search has to do.
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     scales = measure(rows, state, values, jacobian, jnp.diagonal(hessian), aim, least)

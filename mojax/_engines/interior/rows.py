@@ -15,6 +15,7 @@ from jax import Array
 from mojax._base.numerics import dot, epsilon, matmul, ratio, tiny
 from mojax._engines.engine import Goal
 from mojax._engines.interior.stack import Stack, linearised
+from mojax._model import bending
 from mojax._model.model import Model
 
 
@@ -79,6 +80,23 @@ class Rows:
     def evaluate(self, z: Array) -> Array:
         """All rows, with heights of 0."""
         return self._joined(z, self._constraints(z), self._smooth(z), self.parts.rows.one(z))
+
+    def hessian(self, z: Array, multipliers: Array, span: Array) -> Array:
+        """Of the rows' weighted sum. `span` is as for `bending.hessian`."""
+        known = self.model.hessians
+
+        def weighted(z: Array) -> Array:
+            smooth = self._smooth(z) if known is None else self.parts.smooth.one(z)
+            return dot(
+                multipliers, self._joined(z, self._constraints(z), smooth, self.parts.rows.one(z))
+            )
+
+        hessian = bending.hessian(self.model, jax.grad(weighted), z, span)
+        if known is None:
+            return hessian
+        weights = dot(self.mix.T, multipliers[self.objectives])
+        total = sum(weight * matrix for weight, matrix in zip(weights, known, strict=True))
+        return hessian + jnp.pad(jnp.asarray(total), (0, self.width - self.model.n))
 
     def _joined(self, z: Array, constraints: Array, smooth: Array, dense: Array) -> Array:
         shifted = (z[None] - self.parts.shifts).ravel()

@@ -39,7 +39,13 @@ class Scales(NamedTuple):
 
 
 def measure(
-    rows: Rows, state: State, values: Array, jacobian: Stack, diagonal: Array, aim: Array | float, least: Array | float = 0
+    rows: Rows,
+    state: State,
+    values: Array,
+    jacobian: Stack,
+    diagonal: Array,
+    aim: Array | float,
+    least: Array | float = 0,
 ) -> Scales:
     """`diagonal` is that of the Lagrangian's Hessian, `aim` the residual that is aimed for, and
     `least` a floor for the size.
@@ -52,7 +58,9 @@ def measure(
     value = dot(state.duals[1, rows.goal], heights[rows.goal])
     # A slope holds until the curvature has used it up, or at the tip of a cone for a little while.
     least_reach = jnp.where(diagonal < 0, 0, _LEAST_SIZE * span)
-    linear = dot(own, jnp.where(own < bend * span, jnp.maximum(ratio(own, bend), least_reach), span))
+    linear = dot(
+        own, jnp.where(own < bend * span, jnp.maximum(ratio(own, bend), least_reach), span)
+    )
     variation, bulk = linear + dot(bend, span**2), dot(bend, z**2)
     first = state.progress.first_size
     floor = _VISIBLE * eps * value + eps**_FADED * first + tiny(z) ** 0.5 + least

@@ -13,6 +13,8 @@ from mojax._forms.forms import VectorMap
 
 # Up to this many multiplications, a product is faster as a sum that XLA fuses with its neighbours.
 _FUSED_PRODUCT = 2048
+# Up to this many rows, JᵀWJ is faster still term by term.
+_FEW_ROWS = 6
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -75,6 +77,9 @@ class Stack(NamedTuple):
 
         def product(part: Array, weights: Array) -> Array:
             weighted = weights[:, None] * part
+            if len(part) <= _FEW_ROWS:
+                terms = [a[:, None] * b[None] for a, b in zip(weighted, part, strict=True)]
+                return sum(terms[1:], terms[0])
             if part.size * self.width <= _FUSED_PRODUCT:
                 return jnp.sum(weighted[:, :, None] * part[:, None], axis=0)
             return matmul(weighted.T, part)

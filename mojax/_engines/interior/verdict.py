@@ -28,6 +28,8 @@ _PROGRESS = 0.7
 _FALL = 1e-3
 # Turns without progress after which a lane that is within tol settles, and any other gives up.
 _SETTLE, _MAX_SETBACKS = 2, 25
+# Kinks change sides only a few at a time, so with those it waits this many times as long.
+_PATIENCE = 3
 # A goal that has gone flat while x moves outward by this share of itself is like exp(−x).
 _STILL_MOVING = 4e-3
 # A constraint is to blame for infeasibility if it bears this share of the largest load.
@@ -103,7 +105,7 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
         curved=progress.curved | _is_curved(here, step),
     )
 
-    stalled = (setbacks >= _MAX_SETBACKS) & ~converged
+    stalled = (setbacks >= _MAX_SETBACKS * (_PATIENCE if rows.parts.count else 1)) & ~converged
     external = ~(rows.is_goal | rows.is_kink)
     loads = jnp.where(external, jnp.abs(state.duals) * scales.row_sizes[None], 0)
     excess = rows.excess(here.values)

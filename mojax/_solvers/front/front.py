@@ -85,6 +85,7 @@ def pareto_front(
         plan = loop.Plan(inputs.engine_toward(staged, method, "pareto_front"), **options)
         count = drawn or lane_count(points)
         _check_sizes(staged.m, num_points, count if searches else None)
+        more: tuple[Any, ...]
         if searches:
             table = unit_points(drawn, staged.layout.size) if drawn else None
             solves = search.solve_count(staged.m, count, num_points)

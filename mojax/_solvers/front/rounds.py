@@ -16,10 +16,7 @@ from mojax._derivatives.solves import LINEAR_ACCURACY
 from mojax._engines.engine import Goal
 from mojax._model.model import Model
 from mojax._solvers.outputs import Reached
-from mojax._solvers.reach import Signs, Task, reach
-
-# The status of a lane that is not needed. Any failure spares it both its solve and its derivative.
-UNUSED = Status.MAX_ITER.value
+from mojax._solvers.reach import UNUSED, Signs, Task, reach
 
 
 class Round(NamedTuple):
@@ -70,10 +67,11 @@ def run(
 
 def blank(plan: Plan, model: Model, count: int, dtype: Any) -> Reached:
     """Room for the results of `count` lanes. Their status is RUNNING."""
-    sizes = model.n, model.m, model.m
     multipliers = plan.engine.multiplier_count(model)
     return Reached(
-        *(jnp.zeros((count, size), dtype) for size in sizes),
+        jnp.zeros((count, model.n), dtype),
+        jnp.zeros((count, model.m), dtype),
+        jnp.zeros((count, model.m), dtype),
         None if multipliers is None else jnp.zeros((count, multipliers), dtype),
         jnp.zeros(count, dtype),
         jnp.zeros(count, jnp.int32),

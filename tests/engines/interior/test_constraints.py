@@ -189,7 +189,7 @@ def test_every_kind_at_once_with_its_multipliers():
     ids=["box", "simplex", "ball", "halfspace"],
 )
 def test_adaptive_has_multipliers_too(ours, theirs):
-    centres, z = np.array([[2, 1, -1], [1, -0.5, -2]]), cp.Variable(3)
+    centres, z = np.array([[2, 1.6, -1], [1, 0.7, -2]]), cp.Variable(3)
     weight = 0.4 * isinstance(ours, Box | Simplex)
     problem = base(centres, g=L1(weight) if weight else None, constraint=ours)
     solution = mojax.solve(problem, np.zeros(3), tol=1e-9)

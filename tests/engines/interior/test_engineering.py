@@ -6,7 +6,7 @@ import pytest
 
 import mojax
 from benchmarks import classics
-from mojax.constraints import Box, Limits, Nonlinear
+from mojax.constraints import Box, Limits
 from mojax.penalties import Largest
 from tests.helpers import needs_data
 

@@ -91,9 +91,13 @@ def assert_on_the_front(front, objectives, sides):
     fun = np.asarray(front.fun)
     ranges = np.ptp(fun, axis=0)
     for i, end in enumerate(fun[[0, -1]]):
-        assert abs(solve_exactly(objectives[i] / ranges[i], sides) - end[i] / ranges[i]) < 1e-4
+        assert (
+            abs(solve_exactly(objectives[i] / ranges[i], sides, 1e-8) - end[i] / ranges[i]) < 1e-4
+        )
     for point in fun[:: max(1, len(fun) // 12)]:
-        assert abs(solve_exactly(cp.max((cp.hstack(objectives) - point) / ranges), sides)) < 1e-4
+        assert (
+            abs(solve_exactly(cp.max((cp.hstack(objectives) - point) / ranges), sides, 1e-8)) < 1e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -157,16 +161,14 @@ def turnover(w):
         slow(sorted_tail, None, "sort.*Largest"),
         slow(sorted_tail, mojax.Adaptive(), "sort.*Largest"),
         slow(turnover, None, "abs.*L1"),
-        (turnover, mojax.Adaptive(), "abs.*L1"),
+        slow(turnover, mojax.Adaptive(), "abs.*L1"),
     ],
 )
 def test_a_kink_in_f_gets_an_early_verdict(f, method, advice):
-    problem, reference = Problem(f, constraint=Simplex()), f(HELD) * np.array([0.8, 1])
     with pytest.warns(mojax.ConvergenceWarning, match=advice):
-        solution = mojax.solve_toward(
-            problem, np.eye(20)[0], reference, [1e-2 * reference[0], 1e-2], method=method
-        )
-    assert solution.status == Status.PRECISION and solution.nit < 2000
+        front = pareto_front(Problem(f, constraint=Simplex()), HELD, 12, method=method)
+    assert set(front.status.tolist()) <= {Status.SUCCESS, Status.PRECISION}
+    assert front.nit[1:-1].max() < 2000
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Very many points on a surface, in linear time: a few in the cell around each of some hundreds."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +24,8 @@ def filled(survey: Survey, centres: Survey, count: int) -> tuple[Array, Array]:
     """`count` references and their starts, each nearer to its own centre than to any other."""
     each, rng = -(-count // len(centres.fun)), np.random.default_rng(0)
     draws = np.arange(_CANDIDATES * each)[:, None]
-    mixes = np.zeros((len(draws), 1 + 2 * _NEIGHBOURS), survey.fun.dtype)
-    corners = rng.integers(1, mixes.shape[1], (len(draws), 3)) * [0, 1, 1]
+    mixes: Any = np.zeros((len(draws), 1 + 2 * _NEIGHBOURS), survey.fun.dtype)
+    corners: Any = rng.integers(1, mixes.shape[1], (len(draws), 3)) * [0, 1, 1]
     np.add.at(mixes, (draws, corners), rng.dirichlet([2, 1, 1], len(draws)))
 
     def nearest(points: Survey, centre: Array, number: int) -> Survey:

@@ -20,16 +20,18 @@ def sample_count(points: int) -> int:
 
 
 def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array, Array]:
-    """The references and starts for two objectives. The first sketch is the line between the ends."""
+    """References and starts for two objectives. At first the sketch is a straight line."""
     corners = take(survey, np.array([0, *range(2, 2 + _SKETCH), 1]))
     return spaced(corners, jnp.where(round_ < ROUNDS, _SKETCH, count), max(count, _SKETCH))
 
 
 def spaced(corners: Survey, used: Array | int, lanes: int) -> tuple[Array, Array]:
-    """`used` references that cut the path through the corners into equal parts, and their starts."""
+    """`used` references that cut the path through the corners evenly, and their starts."""
     travelled = jnp.pad(jnp.cumsum(side_lengths(corners.fun)), (1, 0))
     used = jnp.asarray(used, travelled.dtype)
-    wanted = jnp.minimum(jnp.arange(1, lanes + 1, dtype=used.dtype), used) / (used + 1) * travelled[-1]
+    wanted = (
+        jnp.minimum(jnp.arange(1, lanes + 1, dtype=used.dtype), used) / (used + 1) * travelled[-1]
+    )
     side = count_below(travelled[1:-1], wanted)
     starts = along(corners.x, jax.lax.stop_gradient(travelled), side, jax.lax.stop_gradient(wanted))
     return along(corners.fun, travelled, side, wanted), starts

@@ -26,7 +26,7 @@ from mojax._solvers.front import rounds
 from mojax._solvers.front.geometry import RANGE_SLACK, Scale
 from mojax._solvers.front.rounds import Round
 from mojax._solvers.outputs import Reached
-from mojax._solvers.reach import Signs, Task
+from mojax._solvers.reach import UNUSED, Signs, Task
 
 _RANKING_SHARE = 1e-3  # by which the points so far are ranked as starts for a stage with less
 # The derivative is that of a sum with this share, which is unique where the minimiser is not.
@@ -113,12 +113,17 @@ def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:
     ones = jnp.ones((count, 1), x.dtype)
     # Another lane's point may be a better minimiser of this one's goal than its own.
     scores = jnp.sum(blend(jnp.maximum(share, _RANKING_SHARE)) * (fun - fun[:1])[None], axis=2)
-    best, is_corner = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1), np.arange(count) >= m
+    best, is_corner = (
+        jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1),
+        np.arange(count) >= m,
+    )
     starts = x[jnp.where((stage == 1) & is_corner, np.arange(count) - m, best)]
-    skip = jnp.where(is_last & is_corner, rounds.UNUSED, jnp.int32(Status.RUNNING))
+    skip = jnp.where(is_last & is_corner, UNUSED, jnp.int32(Status.RUNNING))
     derived = blend(jnp.where(lost, share, max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)))
     task = Task(starts, Goal(0 * ones, ones, blend(share), hint), skip, derived)
-    return Round(task, jnp.where(shares[stage] > 0, plan.engine.tie_breaking_tol(tol), tol), is_last)
+    return Round(
+        task, jnp.where(shares[stage] > 0, plan.engine.tie_breaking_tol(tol), tol), is_last
+    )
 
 
 def absorb(model: Model, ends: Ends, task: Task, reached: Reached, signs: Signs) -> Ends:
@@ -129,7 +134,7 @@ def absorb(model: Model, ends: Ends, task: Task, reached: Reached, signs: Signs)
     failure = jnp.where(lost | usable, ends.failure, reached.status)
 
     # A corner counts towards the ranges only while it is being solved for.
-    counted = (np.arange(len(x)) < m) | (is_stationary(reached.status) & ~lost)
+    counted = (jnp.arange(len(x)) < m) | (is_stationary(reached.status) & ~lost)
     values = select(counted, fun, jnp.broadcast_to(fun[:1], fun.shape))
     variation = signs.variation[:m] * jax.lax.stop_gradient(ends.scale.unit)
     scale = Scale.between(jnp.min(values, axis=0), jnp.max(values, axis=0), variation)

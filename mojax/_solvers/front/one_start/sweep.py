@@ -22,7 +22,7 @@ from mojax._solvers.front.one_start.survey import Survey
 from mojax._solvers.front.rounds import Phase, Round
 from mojax._solvers.front.verdict import with_verdicts
 from mojax._solvers.outputs import Reached
-from mojax._solvers.reach import Signs, Task
+from mojax._solvers.reach import UNUSED, Signs, Task
 
 # With three or more objectives, each also carries this share of all of them. Otherwise one that
 # has no part in the maximum could be left higher than it need be.
@@ -63,7 +63,7 @@ def sweep(
     first, room = Ends.at(plan, model, x0), _spacing(m).ROUNDS * samples if count else 0
     survey = Survey.from_ends(*first.reached[1::-1], room)
     between = rounds.blank(plan, model, count, x0.dtype)
-    known = _Known(first, survey, np.zeros(m + room, bool), between, jnp.asarray(False))
+    known = _Known(first, survey, jnp.zeros(m + room, bool), between, jnp.asarray(False))
 
     phases = [_to_the_ends(plan, model, tol)]
     if not (count and count <= _MOST_SHARED and plan.engine.takes_few_turns):
@@ -91,7 +91,9 @@ def _to_the_ends(plan: Plan, model: Model, tol: Array) -> Phase:
         found = ends.absorb(model, known.ends, round_.task, reached, signs)
         x, fun = found.reached[:2]
         survey = Survey.from_ends(found.scale.scaled(fun), x, len(known.sampled) - model.m)
-        sampled = jnp.pad(found.reached.status == Status.SUCCESS.value, (0, len(survey.x) - model.m))
+        sampled = jnp.pad(
+            found.reached.status == Status.SUCCESS.value, (0, len(survey.x) - model.m)
+        )
         return _Known(found, survey, sampled, known.between, known.curved | jnp.any(signs.curved))
 
     def aim(known: _Known, stage: Array) -> Round:
@@ -109,10 +111,12 @@ def _between(m: int, tol: Array, count: int, pinned: bool) -> Phase:
     def aim(known: _Known, number: Array) -> Round:
         references, starts = spacing.aim(known.survey, number, count, pinned)
         needed = jnp.arange(lanes) < jnp.where(number < spacing.ROUNDS, samples, count)
-        skip = jnp.where(needed & ~known.ends.coincide(tol), known.ends.trouble, rounds.UNUSED)
+        skip = jnp.where(needed & ~known.ends.coincide(tol), known.ends.trouble, UNUSED)
         return Round(Task(starts, _goals(known.ends.scale, references), skip), tol)
 
-    def absorb(known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs) -> _Known:
+    def absorb(
+        known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> _Known:
         scale, (new, task) = known.ends.scale, take((reached, round_.task), slice(samples))
         # A lane that failed is replaced before any arithmetic can spread its NaNs to a derivative.
         aimed = _aimed_at(scale, task.goals), task.starts
@@ -121,7 +125,7 @@ def _between(m: int, tol: Array, count: int, pinned: bool) -> Phase:
         # There is no room for the last round, and no need.
         rows = m + number * samples + jnp.arange(samples, dtype=number.dtype)
         survey, sampled = jax.tree.map(
-            lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"),
+            lambda old, new: old.at[rows].set(new, mode="drop"),
             (known.survey, known.sampled),
             (found, new.status == Status.SUCCESS.value),
         )

@@ -2,13 +2,12 @@
 
 The first round minimises each objective from the starts, and the next ones descend from each start.
 In an exploring round, a few lanes stay on the ends, nearly half probe anywhere in the cube of
-objectives, and the rest fill in near known points. The last rounds settle: a curve is spaced evenly,
-and each point of a surface is challenged from elsewhere.
+objectives, and the rest fill in near known points. The last rounds settle: a curve is spaced
+evenly, and each point of a surface is challenged from elsewhere.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,7 +35,7 @@ class Stage(NamedTuple):
     seeds: Array
     explores: Array
     resettles: Array  # whether the round before settled too
-    count: Array  # the lanes that it needs
+    used: Array  # the lanes that it needs
     density: Array  # about how many points lie along a curve by then, if evenly
 
 
@@ -53,7 +52,10 @@ def aims(archive: Archive, stage: Stage, lanes: int, share: float, key: Array) -
     # The last rounds follow only the round before, so that they forget how the front was found.
     live = archive.kept & (archive.picked | ~stage.resettles)
     corners = places[in_line(places, live)]
-    count, draws = jnp.where(stage.explores, lanes - half, stage.count), noise((lanes, 2), key + 3, dtype)
+    count, draws = (
+        jnp.where(stage.explores, lanes - half, stage.used),
+        noise((lanes, 2), key + 3, dtype),
+    )
     # Each exploring round falls between those before.
     offset = jnp.where(stage.explores, draws[0, 1] - 0.5, 0)
     path = pieces.Path.through(corners, stage.density)
@@ -61,7 +63,9 @@ def aims(archive: Archive, stage: Stage, lanes: int, share: float, key: Array) -
 
     known = jnp.maximum(jnp.sum(archive.kept, dtype=jnp.int32), 1)
     spacing = archive.gaps[jnp.minimum(jnp.maximum(count, m + 1), known) - 1]
-    jitter = jnp.where(stage.explores, jnp.minimum(spacing, 1), 0) * (2 * noise((lanes, m), key, dtype) - 1)
+    jitter = jnp.where(stage.explores, jnp.minimum(spacing, 1), 0) * (
+        2 * noise((lanes, m), key, dtype) - 1
+    )
     near = places[jnp.arange(lanes, dtype=jnp.int32) % known] + jitter
     if m > 2:
         on_curve &= is_curve(corners) & (known > 2 * m)
@@ -93,12 +97,16 @@ def goals(scale: Scale, aimed: Aims, stage: Stage, near: Array, share: float) ->
     (lanes, m), dtype = aimed.references.shape, aimed.references.dtype
     lane, eye = np.arange(lanes), np.eye(m, dtype=dtype)
     seeks_end = stage.ends | (stage.explores & (lane < 2 * m))
-    shares = jnp.where(stage.ends, np.array(_FIRST_SHARES, dtype)[lane // m % len(_FIRST_SHARES)], share)
+    shares = jnp.where(
+        stage.ends, np.array(_FIRST_SHARES, dtype)[lane // m % len(_FIRST_SHARES)], share
+    )
     of_ends = eye[lane % m] + shares[:, None] * preferences(m).astype(dtype)[lane % m]
     mixes = jnp.where(seeks_end[:, None, None], of_ends[:, None], (eye + share)[None])
     # An objective that is flat across the front must not be the one that attains the maximum.
     references = jnp.where(scale.flat[None], 2, aimed.references)
-    references = jnp.where(seeks_end[:, None], 0, references) + matmul(mixes, scale.ideal / scale.unit)
+    references = jnp.where(seeks_end[:, None], 0, references) + matmul(
+        mixes, scale.ideal / scale.unit
+    )
     directions = jnp.where(seeks_end[:, None] | stage.seeds, 1, aimed.directions)
     sizes = jnp.full(lanes, ~stage.seeds, dtype)
     return Goal(references, directions, mixes / scale.unit[None, None], Hint(sizes, near))

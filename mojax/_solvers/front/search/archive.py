@@ -78,7 +78,10 @@ def merged(old: Archive, new: Archive, variation: Array, share: float) -> Archiv
 def _scale(values: Array, among: Array, variation: Array) -> Scale:
     # Indexing keeps a NaN in the derivative of any other point out of this one's.
     low, high = (
-        values[jnp.argmin(jnp.where(among[:, None], sign * values, jnp.inf), axis=0), np.arange(len(variation))]
+        values[
+            jnp.argmin(jnp.where(among[:, None], sign * values, jnp.inf), axis=0),
+            np.arange(len(variation)),
+        ]
         for sign in (1, -1)
     )
     scale = Scale.between(low, high, variation)
@@ -94,7 +97,7 @@ def thinned(archive: Archive, count: int, share: float) -> Archive:
     scores = jnp.where(kept[:, None], matmul(places, own.T.astype(dtype)), jnp.inf)
     is_end = kept[:, None] & (jnp.arange(size)[:, None] == jnp.argmin(scores, axis=0)[None])
     room = jnp.full(size, 4 * m, dtype)
-    rank = jnp.max(jnp.where(is_end, np.arange(m, 0, -1, dtype)[None], 0), axis=1)
+    rank = jnp.max(jnp.where(is_end, np.arange(m, 0, -1).astype(dtype)[None], 0), axis=1)
     failures = jnp.where(status == Status.INFEASIBLE.value, -1, jnp.where(status < 0, -3, -2))
     head = jnp.where(kept, 4 * _PICKED * room * rank, failures.astype(dtype))
 
@@ -110,7 +113,7 @@ def thinned(archive: Archive, count: int, share: float) -> Archive:
 
 
 def evened(archive: Archive, count: int, active: Array) -> Archive:
-    """Exchange each of the first `count` points but the ends for the one least repelled by the rest.
+    """Exchange each of the first `count` points, ends aside, for the one least repelled.
 
     Points that are each the farthest from those before leave holes of twice the least distance.
     """
@@ -118,7 +121,9 @@ def evened(archive: Archive, count: int, active: Array) -> Archive:
     places -= jnp.mean(places, axis=1, keepdims=True)
     (size, m), failed = places.shape, archive.points.status != Status.SUCCESS.value
     rank = jnp.arange(size, dtype=jnp.int32)
-    barred = jnp.where(archive.kept, jnp.where(failed, 1 / _UNCONVERGED, 1), jnp.inf).astype(places.dtype)
+    barred = jnp.where(archive.kept, jnp.where(failed, 1 / _UNCONVERGED, 1), jnp.inf).astype(
+        places.dtype
+    )
 
     def repulsion(index: Array) -> Array:
         return 1 / (squared_distances(places, places[index]) + _CORE)
@@ -134,4 +139,6 @@ def evened(archive: Archive, count: int, active: Array) -> Archive:
 
     total = map_lanes(lambda index: jnp.sum(repulsion(index)[:count]), rank, BLOCK)
     steps = jnp.where(active & archive.kept[count], _PASSES * (count - m), 0)
-    return archive.rows(jax.lax.fori_loop(0, steps, exchange, (rank, total))[0])._replace(gaps=archive.gaps)
+    return archive.rows(jax.lax.fori_loop(0, steps, exchange, (rank, total))[0])._replace(
+        gaps=archive.gaps
+    )

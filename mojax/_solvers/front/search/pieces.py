@@ -70,7 +70,9 @@ def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> A
     piece = jnp.minimum(count_below(totals, lane + 1), most - 1)
     first, last, steps = first[piece], last[piece], counts[piece] - 1
     step = lane - (totals[piece] - counts[piece])
-    share = jnp.where(steps > 0, ratio(step.astype(sizes.dtype) + offset, steps.astype(sizes.dtype)), 0.5)
+    share = jnp.where(
+        steps > 0, ratio(step.astype(sizes.dtype) + offset, steps.astype(sizes.dtype)), 0.5
+    )
     wanted = travelled[first] + share * sizes[piece]
     side = jnp.clip(count_below(travelled[1:-1], wanted), first, jnp.maximum(first, last - 1))
     references = along(corners, travelled, jnp.minimum(side, len(corners) - 2), wanted)
@@ -89,7 +91,9 @@ def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> A
 
     # A reference far beyond an end of the whole curve leads to that end.
     outer = ((count > 1) & ((lane == 0) | (lane == count - 1)))[:, None]
-    beyond = jnp.where((lane == 0)[:, None], 2 * corners[:1] - corners[-1:], 2 * corners[-1:] - corners[:1])
+    beyond = jnp.where(
+        (lane == 0)[:, None], 2 * corners[:1] - corners[-1:], 2 * corners[-1:] - corners[:1]
+    )
     return Aims(
         jnp.where(outer, beyond, references),
         jnp.where(at_gap & ~outer, directions, 1),
@@ -104,7 +108,9 @@ def _allotted(sizes: Array, pieces: Array, count: Array) -> Array:
     # Each piece takes up to two points more than its share of the length.
     spare = np.linspace(0, 1, _CANDIDATES, dtype=sizes.dtype) * most_spare
     steps = (points - spare)[:, None] * (sizes / total)[None]
-    options = jnp.where(exists[None], 1 + jnp.where(steps < 0.5, 0, jnp.ceil(steps)), 0).astype(jnp.int32)
+    options = jnp.where(exists[None], 1 + jnp.where(steps < 0.5, 0, jnp.ceil(steps)), 0).astype(
+        jnp.int32
+    )
     counts = options[jnp.argmax(jnp.sum(options, axis=1, dtype=jnp.int32) <= count)]
     left = jnp.maximum(count - jnp.sum(counts, dtype=jnp.int32), 0)
     longest = jnp.argmax(sizes * np.linspace(1, 0.99, len(sizes), dtype=sizes.dtype))

@@ -1,4 +1,4 @@
-"""The rounds of a search: their schedule, the start of each lane, and what is kept of its result."""
+"""The rounds of a search: their schedule, each lane's start, and what is kept of its result."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from mojax._solvers.front.search.aiming import Stage
 from mojax._solvers.front.search.archive import Archive, evened, merged, thinned
 from mojax._solvers.front.verdict import with_verdicts
 from mojax._solvers.outputs import Reached
-from mojax._solvers.reach import Signs, Task
+from mojax._solvers.reach import UNUSED, Signs, Task
 
 _EXPLORING, _SETTLING = 6, 3
 # A round has at least this many lanes, and this many for each objective.
@@ -30,10 +30,13 @@ _LEAST_LANES, _LANES_PER_OBJECTIVE = 100, 8
 _MOST_TURNS = 300
 # The archive holds this many rounds' worth of points.
 _ARCHIVE = 3
-# Each objective carries at least this share of the others, which bounds the trade-offs.
-_LEAST_SHARE = 1e-4
+# Each objective carries at least this share of the others, which bounds the trade-offs; or, if
+# that is more, this multiple of the root of epsilon.
+_LEAST_SHARE, _SHARE_IN_ROOTS = 1e-4, 3
 # A point that did not converge is picked only if it is better by this share of the spacing.
 _HANDICAP = 0.3
+# The same for a start at which the other objectives weigh less than this multiple of their share.
+_STUCK, _ONLY = 3, 4
 # The keys of one seed's rounds lie this far apart, and so do those of one round's draws.
 _KEYS_PER_SEED, _KEYS_PER_ROUND = 2**14, 4
 
@@ -58,22 +61,33 @@ def _schedule(m: int, starts: int, num_points: int) -> Stage:
     descents = [min(lanes, starts - first) for first in range(0, starts, lanes)]
     counts = [lanes, *descents, *(_EXPLORING + _SETTLING - 1) * [lanes], num_points]
     number = np.arange(len(counts)) - 1 - len(descents)
-    kinds = (number == number[0], number < 0, (number >= 0) & (number < _EXPLORING), number > _EXPLORING)
+    kinds = (
+        number == number[0],
+        number < 0,
+        (number >= 0) & (number < _EXPLORING),
+        number > _EXPLORING,
+    )
     density = np.clip((number + 1) * (lanes // 4), lanes // 4, 3 * lanes // 2)
     return Stage(*kinds, np.array(counts, np.int32), density.astype(np.int32))  # type: ignore[arg-type]
 
 
 def solve_count(m: int, starts: int, num_points: int) -> int:
-    return int(_schedule(m, starts, num_points).count.sum())
+    return int(_schedule(m, starts, num_points).used.sum())
 
 
 def search(
-    plan: Plan, model: Model, tol: Array, starts: Array, num_points: int, key: Array, bar: Array | None
+    plan: Plan,
+    model: Model,
+    tol: Array,
+    starts: Array,
+    num_points: int,
+    key: Array,
+    bar: Array | None,
 ) -> Reached:
     if plan.engine.takes_few_turns:
         plan = plan._replace(max_iter=min(plan.max_iter, _MOST_TURNS))
     rounds_ = _Rounds(plan, model, tol, jax.lax.stop_gradient(starts), num_points, key)
-    phase = Phase(len(rounds_.schedule.count), rounds_.lanes, rounds_.aim, rounds_.absorb)
+    phase = Phase(len(rounds_.schedule.used), rounds_.lanes, rounds_.aim, rounds_.absorb)
     known = rounds.run(plan, model, [phase], rounds_.first(), bar)
     archive, m = known.archive, model.m
 
@@ -100,10 +114,11 @@ class _Rounds:
         self.num_points = num_points
         self.lanes = _lane_count(model.m, num_points)
         self.schedule = jax.tree.map(jnp.asarray, _schedule(model.m, len(starts), num_points))
-        shares = plan.engine.tie_breaking_shares(epsilon(starts))
-        self.share = max(_LEAST_SHARE, min(share for share in shares if share))
+        self.share = max(_LEAST_SHARE, _SHARE_IN_ROOTS * epsilon(starts) ** 0.5)
         self.starts = starts
-        self.values, self.feasible = map_lanes(self._inspect, starts, plan.width(model, len(starts)))
+        self.values, self.feasible = map_lanes(
+            self._inspect, starts, plan.width(model, len(starts))
+        )
 
     def _inspect(self, start: Array) -> tuple[Array, Array]:
         bounds = self.model.feasible.bounds
@@ -115,7 +130,9 @@ class _Rounds:
         # A geometric mean is a guess of the ranges that no wild start can spoil.
         logs = jnp.log(jnp.abs(self.values - jnp.roll(self.values, 1, axis=0)))
         known, dtype = jnp.isfinite(logs), logs.dtype
-        guess = jnp.exp(ratio(jnp.sum(logs, axis=0, where=known), jnp.sum(known, axis=0).astype(dtype)))
+        guess = jnp.exp(
+            ratio(jnp.sum(logs, axis=0, where=known), jnp.sum(known, axis=0).astype(dtype))
+        )
         size, never = _ARCHIVE * self.lanes, jnp.zeros(self.model.m, bool)
         blank = rounds.blank(self.plan, self.model, size, dtype)
         archive = Archive.of(blank, jnp.zeros(size, bool), Scale(0 * guess, guess, never))
@@ -135,34 +152,50 @@ class _Rounds:
         own += self.share * jnp.sum(own, axis=1, keepdims=True)
         aims = aims._replace(references=jnp.where(stage.seeds, own, aims.references))
         near = ~fresh | (~stage.ends & self.feasible[origin])
+        near = jnp.where(stage.resettles & aims.on_curve & near, 2, near.astype(jnp.int32))
         goals = aiming.goals(archive.scale, aims, stage, near, self.share)
 
         archive, aims, frozen = jax.lax.stop_gradient((archive, aims, goals._replace(hint=None)))
-        best = archive.points.x[self._best(archive, frozen, aims.references, aims.shun)]
+        best = self._best_starts(archive, frozen, aims)
         rough = jnp.any(archive.kept & (archive.points.status != Status.SUCCESS.value))
         steps = jnp.where(stage.explores | (aims.shun > 0) | rough, crossing.STEPS, 0)
-        donors, width = known.donors.reshape(-1, self.model.n), self.plan.width(self.model, self.lanes)
+        donors, width = (
+            known.donors.reshape(-1, self.model.n),
+            self.plan.width(self.model, self.lanes),
+        )
         best = crossing.crossed(self.model, best, frozen, donors, steps, key + 2, width)
-        skip = jnp.where(lane < stage.count, jnp.int32(Status.RUNNING), rounds.UNUSED)
+        skip = jnp.where(lane < stage.used, jnp.int32(Status.RUNNING), UNUSED)
         task = Task(select(fresh, self.starts[origin], best), goals, skip)
         return Round(task, self.tol, None, aims.on_curve)
 
-    def _best(self, archive: Archive, goals: Goal, references: Array, shun: Array | None) -> Array:
-        """For each goal, the index of the best kept point, if possible beyond `shun` from it."""
-        places, failed = archive.places(self.share), archive.points.status != Status.SUCCESS.value
-        handicap = jnp.where(archive.kept, jnp.where(failed, _HANDICAP / self.lanes, 0), jnp.inf)
+    def _handicaps(self, archive: Archive) -> Array:
+        failed = archive.points.status != Status.SUCCESS.value
+        handicaps = jnp.where(failed, _HANDICAP / self.lanes, jnp.zeros_like(archive.gaps))
+        return jnp.where(archive.kept, handicaps, jnp.inf)
+
+    def _best_starts(self, archive: Archive, goals: Goal, aims: aiming.Aims) -> Array:
+        """For each goal, the best kept point; if possible, one that can move and is not shunned."""
+        places, weights = (
+            archive.places(self.share),
+            archive.points.weights * archive.scale.unit[None],
+        )
+        # A point at which only one objective counts is at the end of its valley.
+        stuck = jnp.max(weights, axis=1) > (1 - _ONLY * self.share) * jnp.sum(weights, axis=1)
+        handicaps = self._handicaps(archive)
+        handicaps = jnp.where(stuck & aims.on_curve, handicaps + _STUCK / self.lanes, handicaps)
 
         def best(lane: tuple[Goal, Array]) -> Array:
-            levels = crossing.level(lane[0], archive.values) + handicap.astype(places.dtype)
-            if shun is not None:
-                levels += jnp.where(squared_distances(places, lane[1]) < shun**2, 2, 0 * shun)
-            return jnp.argmin(levels)
+            levels = crossing.level(lane[0], archive.values) + handicaps
+            shunned = squared_distances(places, lane[1]) < aims.shun**2
+            return jnp.argmin(jnp.where(shunned, levels + 2, levels))
 
-        return map_lanes(best, (goals, references), BLOCK)
+        return archive.points.x[map_lanes(best, (goals, aims.references), BLOCK)]
 
-    def absorb(self, known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs) -> _Known:
+    def absorb(
+        self, known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> _Known:
         stage, m, lane = take(self.schedule, number), self.model.m, jnp.arange(self.lanes)
-        status = jnp.where(lane < stage.count, reached.status, Status.RUNNING.value)
+        status = jnp.where(lane < stage.used, reached.status, Status.RUNNING.value)
         x, fun = jax.lax.stop_gradient(reached[:2])
         usable = (status == Status.SUCCESS.value) | self._is_feasible(status, x, fun)
         usable &= jnp.all(jnp.isfinite(fun), axis=1)
@@ -173,16 +206,25 @@ class _Rounds:
         variation = jnp.where(on_ends, measured, known.variation)
         archive = merged(known.archive, new, variation, self.share / 2)
 
-        goals = jax.lax.stop_gradient(round_.task.goals._replace(hint=None))
-        picks = self._best(jax.lax.stop_gradient(archive), goals, fun, None)
+        goals, values = jax.lax.stop_gradient(
+            (round_.task.goals._replace(hint=None), archive.values)
+        )
+        handicaps = self._handicaps(archive)
+        picks = map_lanes(
+            lambda goal: jnp.argmin(crossing.level(goal, values) + handicaps), goals, BLOCK
+        )
         on_curve = round_.note
-        counted = jnp.where(on_curve, lane < stage.count, ~stage.explores & (lane < self.num_points))
+        counted = jnp.where(on_curve, lane < stage.used, ~stage.explores & (lane < self.num_points))
         counted &= ~stage.seeds
         archive = archive._replace(picked=archive.picked.at[picks].max(counted))
         diverged = (stage.ends & (status == Status.UNBOUNDED.value))[: self.lanes // m * m]
         archive = thinned(archive, _ARCHIVE * self.lanes, self.share)
         if 2 < m < self.num_points:
-            archive = evened(archive, self.num_points, (number == len(self.schedule.count) - 1 - _SETTLING) & ~on_curve)
+            archive = evened(
+                archive,
+                self.num_points,
+                (number == len(self.schedule.used) - 1 - _SETTLING) & ~on_curve,
+            )
         return _Known(
             archive,
             jnp.stack([jnp.where(stage.ends, x, known.donors[0]), x]),
@@ -192,7 +234,13 @@ class _Rounds:
 
     def _is_feasible(self, status: Array, x: Array, fun: Array) -> Array:
         """Whether a solve that gave up, as on a cusp, still left a feasible point."""
-        gave_up = (Status.PRECISION, Status.MAX_ITER, Status.NOT_FINITE, Status.LINE_SEARCH, Status.DUAL_FAILED)
+        gave_up = (
+            Status.PRECISION,
+            Status.MAX_ITER,
+            Status.NOT_FINITE,
+            Status.LINE_SEARCH,
+            Status.DUAL_FAILED,
+        )
         feasible = jnp.isin(status, jnp.array(gave_up, jnp.int32))
         if self.model.kinks is None:
             return feasible

@@ -49,11 +49,15 @@ def point_like_the_bounds(problem: Problem) -> PyTree:
         raise ValueError(f"pareto_front cannot tell the shape of x without x0. {_NEEDED}")
     # A scalar in one bound may stand for a whole part of the other.
     example = max(shaped, key=lambda bound: len(jax.tree.leaves(bound)))
-    structure = jax.tree.structure(example)
+    structure: Any = jax.tree.structure(example)
     alike = [bound for bound in shaped if jax.tree.structure(bound) == structure]
-    point = jax.tree.map(lambda *parts: np.zeros((1, *np.broadcast_shapes(*map(np.shape, parts)))), *alike)
+    point = jax.tree.map(
+        lambda *parts: np.zeros((1, *np.broadcast_shapes(*map(np.shape, parts)))), *alike
+    )
     if not is_boxed(problem, Layout.of_batch(point)):
-        raise ValueError(f"pareto_front has nowhere to start, as some bounds are infinite. {_NEEDED}")
+        raise ValueError(
+            f"pareto_front has nowhere to start, as some bounds are infinite. {_NEEDED}"
+        )
     return point
 
 
