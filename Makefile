@@ -10,7 +10,7 @@ PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) py
 # Without bytecode files, each test process would compile JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow reliability table lint format notebooks check-notebooks bench paper test-versions test-install
+.PHONY: run test test-slow test-browser reliability table lint format notebooks check-notebooks bench paper test-versions test-install
 
 run: $(VENV)/.plot
 	$(BIN)/python -m mojax JOS1 --n 50 --l1 --out out
@@ -21,6 +21,9 @@ test: $(VENV)/.test
 # The slow tests run long enough to want the optimisations that conftest.py turns off.
 test-slow: $(VENV)/.test
 	XLA_FLAGS= $(PYTEST) -m slow
+
+test-browser: $(VENV)/.browser
+	$(BIN)/python -m pytest -q -m browser tests/plot
 
 reliability: $(VENV)/.test
 	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m benchmarks.reliability

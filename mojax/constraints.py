@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from mojax._base import checks
+from mojax._base.layout import Layout
 from mojax._base.numerics import dot, matmul, norm, ratio, root
 from mojax._base.trees import (
-    Layout,
     PyTree,
     as_parameter,
     as_scalar,

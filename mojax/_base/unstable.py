@@ -1,11 +1,14 @@
 """Every use of an API that JAX or Equinox may change without notice. A new version breaks here."""
 
 import contextlib
+import ctypes
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax._src import config
 from jax.extend import core
@@ -14,9 +17,10 @@ from jax.interpreters import ad, batching, mlir
 __all__ = ["Tracer", "unvmap_any", "while_loop"]
 
 Tracer = jax.core.Tracer
+_IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
 _JAX = os.path.dirname(jax.__file__)
 # The derivative rules in these places never call a function of the user's.
 _CLOSED_RULES = tuple(
@@ -124,3 +128,29 @@ def custom_rule(equation: Any) -> tuple[str, bool]:
     """Where a `custom_jvp` or `custom_vjp` rule is defined, and whether that alone settles it."""
     info = (equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]).debug_info
     return info.func_src_info, (info.func_filename or "").startswith(_CLOSED_RULES)
+
+
+def host_call(name: str, function: Callable[[int, int], int]) -> Callable[[Any, Any], Any]:
+    """`function` for compiled programs to call, on int32 scalars.
+
+    JAX 0.10 keeps no program with a Python callback in its persistent cache, so on its CPUs the
+    call goes through a C function instead.
+    """
+    shape, number = jax.ShapeDtypeStruct((), np.int32), ctypes.POINTER(ctypes.c_int32)
+
+    @ctypes.CFUNCTYPE(None, number, ctypes.POINTER(number))
+    def in_c(result: Any, operands: Any) -> None:
+        result[0] = 0
+        result[0] = function(operands[0][0], operands[1][0])
+
+    @functools.cache
+    def register() -> None:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(in_c), "cpu", api_version=0)
+
+    def call(a: Any, b: Any) -> Any:
+        if not _IS_0_10 or jax.default_backend() != "cpu":
+            return jax.pure_callback(lambda a, b: np.int32(function(int(a), int(b))), shape, a, b)
+        register()
+        return jax.ffi.ffi_call(name, shape, custom_call_api_version=2)(a, b)
+
+    return call

@@ -131,7 +131,9 @@ def run(
         )
         allowance = pool.allowance
         if bar is not None:
-            allowance = progress.report(bar, jnp.sum(is_running(before) & ~is_running(after)))
+            allowance = progress.report(
+                bar, jnp.sum(is_running(before) & ~is_running(after), dtype=jnp.int32)
+            )
         return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
 
     history = histories.begin(plan.record, plan.max_iter, entry(states)) if plan.record else None

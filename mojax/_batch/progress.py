@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from mojax._base.unstable import host_call
 
 # The loop reports back about this often, in seconds.
 _INTERVAL = 0.1
@@ -59,15 +58,13 @@ _bars: dict[int, Bar] = {}
 _numbers = itertools.count()
 
 
-def report(bar: Array, finished: Array) -> Array:
-    """Count `finished` lanes, and learn how many turns to take before the next report."""
+def _update(bar: int, finished: int) -> int:
+    """Count `finished` lanes, and say how many turns to take before the next report."""
+    shown = _bars.get(bar)
+    return 0 if shown is None else shown.update(finished)
 
-    def update(bar: np.ndarray, finished: np.ndarray) -> np.ndarray:
-        shown = _bars.get(int(bar))
-        return np.asarray(0 if shown is None else shown.update(int(finished)), np.int32)
 
-    shape = jax.ShapeDtypeStruct((), jnp.int32)
-    return jax.pure_callback(update, shape, bar, finished)
+report = host_call("mojax_progress", _update)
 
 
 @contextlib.contextmanager

@@ -6,14 +6,17 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 
 from mojax import problems
 from mojax._base.status import ConvergenceWarning
-from mojax._cli import outputs, sources
-from mojax._solvers.front.front import pareto_front
+from mojax._base.trees import lane_count, take
+from mojax._cli import outputs, process, sources
+from mojax._results.solution import Solution
+from mojax._solvers.front.front import DEFAULT_STARTS, MAX_SEARCHED, MAX_STARTS, pareto_front
+from mojax._solvers.front.search.starts import is_boxed
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._solvers.solve import solve_batch
 from mojax._statement import methods
@@ -26,7 +29,7 @@ _METHODS: dict[str, methods.Method] = {
     "accelerated": methods.Accelerated(),
     "naive-accelerated": methods.NaiveAccelerated(),
 }
-_SOME_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_SOME_FAILED, _BAD_INPUT = 1, 2
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,8 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add(
         "problem",
-        help=f"one of {', '.join(problems.NAMES)}; or file.py:name, for a mojax.Problem of your "
-        "own or a function that returns one",
+        help=f"one of {', '.join(problems.NAMES + problems.CLASSICS)}; or file.py:name, for a "
+        "mojax.Problem of your own or a function that returns one",
     )
     add("--n", type=_at_least(1), help="the number of variables")
     add("--l1", action="store_true", help="add the paper's l1 penalties to a built-in problem")
@@ -62,8 +65,9 @@ def _parser() -> argparse.ArgumentParser:
         "--method",
         choices=["front", *_METHODS],
         default="front",
-        help="front (the default) spreads points evenly from one start; the others descend from "
-        "each start, and the last three are the paper's Algorithms 1, 2 and 3",
+        help="front (the default) spreads points evenly, and searches from many starts where x has "
+        "finite bounds; the others descend from each start, and the last three are the "
+        "paper's Algorithms 1, 2 and 3",
     )
     add("--points", type=_at_least(1), default=100, help="front points or random starts (100)")
     add(
@@ -75,17 +79,20 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--starts",
         type=pathlib.Path,
-        metavar="FILE.npy",
-        help="starts, one per row, instead of random ones; front uses the first",
+        metavar="FILE",
+        help="starts instead of random ones: one per row of a CSV or .npy file, or an earlier "
+        "front.csv or front.npz",
     )
     add("--tol", type=float, default=DEFAULT_TOL, help="the stopping tolerance (%(default)s)")
     add("--max-iter", type=_at_least(1), default=DEFAULT_MAX_ITER, help="per solve (%(default)s)")
-    add("--progress", action="store_true", help="show a progress bar")
+    switch = argparse.BooleanOptionalAction
+    add("--progress", action=switch, help="show a progress bar; by default, in a terminal")
+    add("--cache", action=switch, default=True, help="keep compiled programs for the next run (on)")
     add(
         "--out",
         type=pathlib.Path,
         metavar="DIR",
-        help="where to write front.csv, front.png and front.npz; without it, nothing is written",
+        help="where to write front.csv, .png, .html and .npz; without it, nothing is written",
     )
     add("--version", action="version", version=f"mojax {__version__}")
     return parser
@@ -94,12 +101,12 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        with jax.enable_x64(True), process.caching(options.cache), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says the same
             return _run(options)
     except KeyboardInterrupt:
         print("mojax: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return process.INTERRUPTED
     except Exception as error:  # The user's f can raise anything.
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
         first_line = str(error).strip().partition("\n")[0]
@@ -108,19 +115,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    problem, starts = sources.problem_and_starts(options)
+    job = sources.job(options)
     if options.out is not None:
         # Before the solve, so that a bad path does not waste it.
-        options.out.mkdir(parents=True, exist_ok=True)
-    shared = {"tol": options.tol, "max_iter": options.max_iter, "progress": options.progress}
+        outputs.prepare(options.out)
+    if not job.are_random:
+        print(f"Read {lane_count(job.starts)} starts from {options.starts}", flush=True)
     began = time.perf_counter()
-    if options.method == "front":
-        solution = pareto_front(problem, starts[0], options.points, **shared)
-    else:
-        solution = solve_batch(problem, starts, method=_METHODS[options.method], **shared)
-    title = f"{options.problem}, n = {starts[0].size}" + (", with l1" if options.l1 else "")
+    solution = process.interruptibly(lambda: _solve(options, job))
+    title = f"{options.problem}, n = {job.layout.size}" + (", with l1" if options.l1 else "")
     print(f"{title}: {options.method}, {time.perf_counter() - began:.1f} s with compilation")
     print(solution)
     if options.out is not None:
-        print("Wrote", ", ".join(map(str, outputs.write_all(options.out, solution, title))))
+        print(outputs.write_all(options.out, solution, title))
     return 0 if solution.success.all() else _SOME_FAILED
+
+
+def _solve(options: argparse.Namespace, job: sources.Job) -> Solution:
+    progress = sys.stderr.isatty() if options.progress is None else options.progress
+    shared: dict[str, Any] = {
+        "tol": options.tol,
+        "max_iter": options.max_iter,
+        "progress": progress,
+    }
+    if options.method != "front":
+        return solve_batch(job.problem, job.starts, method=_METHODS[options.method], **shared)
+    starts = None
+    if options.points <= MAX_SEARCHED:
+        if not job.are_random and lane_count(job.starts) > 1:
+            starts = job.starts if lane_count(job.starts) <= MAX_STARTS else None
+        elif is_boxed(job.problem, job.layout):
+            starts = DEFAULT_STARTS
+    x0 = take(job.starts, 0) if starts is None or isinstance(starts, int) else None
+    return pareto_front(job.problem, x0, options.points, starts=starts, seed=options.seed, **shared)

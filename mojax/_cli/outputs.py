@@ -1,6 +1,7 @@
 """The files that the command line writes."""
 
 import csv
+import html
 import io
 import pathlib
 import sys
@@ -9,24 +10,33 @@ import numpy as np
 
 from mojax import plot
 from mojax._base.extras import require
-from mojax._results import report
+from mojax._results.columns import table as as_columns
 from mojax._results.files import replacing, save
 from mojax._results.solution import Solution
 
 
-def write_all(folder: pathlib.Path, solution: Solution, title: str) -> list[pathlib.Path]:
-    """Write the results, the picture last, and return their paths."""
-    archive, table, picture = (folder / f"front.{suffix}" for suffix in ("npz", "csv", "png"))
+def prepare(folder: pathlib.Path) -> None:
+    for place in (folder, *folder.parents):
+        if place.exists() and not place.is_dir():
+            raise ValueError(f"--out needs a folder, but {place} exists and is a file")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def write_all(folder: pathlib.Path, solution: Solution, title: str) -> str:
+    """Write the results, the pictures last, and say what was written."""
+    paths = [folder / f"front.{suffix}" for suffix in ("csv", "png", "html", "npz")]
+    (table, picture, page, archive), earlier = paths, [path.name for path in paths if path.exists()]
     save(archive, solution)
     _write_table(table, solution)
-    try:
-        _write_picture(picture, solution, title)
-    except (ImportError, ValueError) as error:
-        # One from an earlier run would pass for this run's.
-        picture.unlink(missing_ok=True)
-        print(f"mojax: no picture: {error}", file=sys.stderr)
-        return [table, archive]
-    return [table, picture, archive]
+    for path, write in ((picture, _write_picture), (page, _write_page)):
+        try:
+            write(path, solution, title)
+        except (ImportError, ValueError) as error:
+            # One from an earlier run would pass for this run's.
+            path.unlink(missing_ok=True)
+            print(f"mojax: no {path.name}: {error}", file=sys.stderr)
+    text = "Wrote " + ", ".join(str(path) for path in paths if path.exists())
+    return text + (f"\nThese replaced the earlier {', '.join(earlier)}" if earlier else "")
 
 
 def _as_text(name: str) -> str:
@@ -35,7 +45,7 @@ def _as_text(name: str) -> str:
 
 
 def _write_table(path: pathlib.Path, solution: Solution) -> None:
-    columns = report.table(solution)
+    columns = as_columns(solution)
     # Every cell below the header is a number, so that any reader can load the file.
     columns |= {"success": columns["success"].astype(int), "status": np.asarray(solution.status)}
     text = io.StringIO()
@@ -53,3 +63,16 @@ def _write_picture(path: pathlib.Path, solution: Solution, title: str) -> None:
     plot.front(solution, ax=ax).set_title(title, parse_math=False)
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=120)
+
+
+def _write_page(path: pathlib.Path, solution: Solution, title: str) -> None:
+    """It holds all of Plotly's script, so it opens offline."""
+    figure = plot.explore(solution, title=title)
+    plot_html = figure.to_html(
+        full_html=False, default_height="95vh", config={"displaylogo": False}
+    )
+    head = f'<meta charset="utf-8"><title>{html.escape(title)}</title>'
+    with replacing(path) as file:
+        file.write(
+            f"<!doctype html><html><head>{head}</head><body>{plot_html}</body></html>".encode()
+        )

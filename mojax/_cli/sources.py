@@ -1,24 +1,39 @@
 """Where the command line gets its problem and its starts."""
 
 import argparse
+import contextlib
 import pathlib
 import runpy
 import sys
 import traceback
+from typing import NamedTuple
 
 import numpy as np
 
 from mojax import problems
+from mojax._base.layout import Layout
+from mojax._base.trees import PyTree
+from mojax._cli import starts
+from mojax._solvers.front.search.starts import point_like_the_bounds
 from mojax._statement.problem import Problem
 
 
-def problem_and_starts(options: argparse.Namespace) -> tuple[Problem, np.ndarray]:
-    given = None if options.starts is None else _read_starts(options.starts)
-    n = options.n or (None if given is None else given[0].size)
-    if given is not None and given[0].size != n:
-        raise ValueError(
-            f"--n is {n}, but the starts in {options.starts} have {given[0].size} coordinates"
-        )
+class Job(NamedTuple):
+    problem: Problem
+    starts: PyTree  # along a leading axis
+    are_random: bool
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of_batch(self.starts)
+
+
+def job(options: argparse.Namespace) -> Job:
+    given = None if options.starts is None else starts.read(options.starts, options.n)
+    size = None if given is None else Layout.of_batch(given).size
+    n = options.n or size
+    if size not in (None, n):
+        raise ValueError(f"--n is {n}, but the starts in {options.starts} have {size} coordinates")
 
     source: Problem | problems.Case
     if ":" in options.problem or options.problem.endswith(".py"):
@@ -31,14 +46,19 @@ def problem_and_starts(options: argparse.Namespace) -> tuple[Problem, np.ndarray
         source = problems.get(options.problem, n, l1=options.l1, bounded=bounded)
 
     if given is not None:
-        return (source if isinstance(source, Problem) else source.problem), given
+        return Job(source if isinstance(source, Problem) else source.problem, given, False)
     if isinstance(source, problems.Case):
         if n not in (None, len(source.lower)):
             raise ValueError(f"--n is {n}, but {source.name} has {len(source.lower)} variables")
-        return source.problem, source.starts(options.points, options.seed)
-    if n is None:
-        raise ValueError("give the number of variables with --n, or starts with --starts FILE.npy")
-    return source, np.random.default_rng(options.seed).uniform(-1, 1, (options.points, n))
+        return Job(source.problem, source.starts(options.points, options.seed), True)
+    if n is not None:
+        return Job(
+            source, np.random.default_rng(options.seed).uniform(-1, 1, (options.points, n)), True
+        )
+    with contextlib.suppress(ValueError):
+        if options.method == "front":
+            return Job(source, point_like_the_bounds(source), True)
+    raise ValueError("give the number of variables with --n, or starts with --starts FILE")
 
 
 def _read_problem(reference: str) -> Problem | problems.Case:
@@ -64,16 +84,3 @@ def _read_problem(reference: str) -> Problem | problems.Case:
             f"{name} in {file} {what}; it must be a mojax.Problem, or a function that returns one"
         )
     return found
-
-
-def _read_starts(path: pathlib.Path) -> np.ndarray:
-    with path.open("rb") as file:
-        try:
-            starts = np.lib.format.read_array(file, allow_pickle=False)
-        except (ValueError, EOFError) as error:
-            raise ValueError(f"{path} is not a .npy file of numbers: {error}") from error
-    if starts.ndim == 0 or starts.size == 0 or starts.dtype.kind not in "fiu":
-        raise ValueError(
-            f"{path} must hold real starts, one per row; got {starts.dtype} of shape {starts.shape}"
-        )
-    return np.atleast_2d(starts).astype(float)

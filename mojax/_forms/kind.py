@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._base import checks
-from mojax._base.trees import Layout, as_arrays
+from mojax._base.layout import Layout
+from mojax._base.trees import as_arrays
 from mojax._forms.forms import PenaltyForm, SetForm
 from mojax._tracing.traced import Traced, trace_user
 

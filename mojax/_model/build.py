@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mojax._base import checks
+from mojax._base.constant import Constant
 from mojax._model import rules
 from mojax._model.bending import constant_hessians
 from mojax._model.compose import pieces, projection_of, prox_of, tied_coordinates
@@ -16,7 +17,6 @@ from mojax._model.kinks import kinks_of
 from mojax._model.model import Model, Traits
 from mojax._model.roughness import kinks_in
 from mojax._statement.staged import Staged, penalty_values
-from mojax._tracing.packing import Constant
 from mojax._tracing.traced import trace
 
 

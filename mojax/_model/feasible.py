@@ -113,7 +113,7 @@ def by_constraint(staged: Staged, feasible: Feasible, multipliers: Array) -> tup
             return of_rows.pop(0).reshape(form.rows.shape)
         if form.bounds:
             owners = sum(owned(other) for other in forms if other.bounds and not other.rows)
-            return staged.layout.unravel(of_bounds * ratio(owned(form), jnp.asarray(owners)))
+            return staged.layout.variables(of_bounds * ratio(owned(form), jnp.asarray(owners)))
         if form.limits is not None:
             owners = sum(owned(other) for other in forms if other.limits is not None)
             return staged.signed(of_limits * ratio(owned(form), jnp.asarray(owners)))

@@ -5,6 +5,7 @@ import json
 import os
 import pathlib
 import uuid
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from mojax._base.fixed import Held, held, variables_of
 from mojax._base.trees import PyTree, is_traced
 from mojax._batch.history import History
 from mojax._results import states, structure
@@ -26,6 +28,7 @@ from mojax._statement import methods
 FORMAT_VERSION = 2
 _MANIFEST = "mojax"
 _FIELDS = ("fun", "weights", "residual", "nit", "status")
+_TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".json", ".parquet", ".html")
 # What reading a broken archive or manifest can raise.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -68,7 +71,8 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     if is_traced(solution):
         raise TypeError("a traced Solution cannot be saved; return it from jit or grad first")
     arrays = {name: getattr(solution, name) for name in _FIELDS}
-    arrays |= _numbered("x", solution.x)
+    x = variables_of(solution.x)
+    arrays |= _numbered("x", x)
     if solution.history is not None:
         arrays |= _named("history", solution.history, skip=("x",))
         arrays |= _numbered("history.x", solution.history.x)
@@ -78,7 +82,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     manifest = {
         "format_version": FORMAT_VERSION,
         "arrays": list(arrays),
-        "x": structure.describe(solution.x),
+        "x": structure.describe(x),
         "names": solution.names,
         "method": methods.describe(solution.method),
         "multipliers": _describe_multipliers(solution),
@@ -88,6 +92,12 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     contents = {_MANIFEST: json.dumps(manifest), **arrays}
     with replacing(path) as file:
         np.savez_compressed(file, allow_pickle=False, **contents)
+    if (suffix := pathlib.Path(path).suffix.lower()) in _TABLES:
+        warnings.warn(
+            f"{path} is an .npz archive for mojax.load, not a {suffix} file. For a table, use "
+            "solution.to_dataframe(), and then its to_csv or the like",
+            stacklevel=2,
+        )
 
 
 def _describe_multipliers(solution: Solution) -> list[bool] | None:
@@ -109,8 +119,9 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
     """Read a solution that `save` wrote. Pass it to `solve` or `solve_batch` to resume it.
 
     Dicts, lists, tuples and named tuples in x come back as they were. For any other class, such as
-    an Equinox module, pass an example of x as `like`. Arrays of float64 stay NumPy arrays while JAX
-    is limited to float32, so that no digit is lost.
+    an Equinox module, pass an example of x as `like`; it also supplies the parts of x that stayed
+    fixed. Arrays of float64 stay NumPy arrays while JAX is limited to float32, so that no digit is
+    lost.
     """
     with open(path, "rb") as file:
         with _reading(path):
@@ -127,7 +138,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
                 f"{path} has format version {version}, from a newer mojax than this one, which "
                 f"reads up to version {FORMAT_VERSION}; upgrade mojax"
             )
-        if like is not None and not structure.matches(manifest.get("x"), like):
+        if like is not None and not structure.matches(manifest.get("x"), variables_of(like)):
             raise ValueError(f"like does not have the structure of the x saved in {path}")
         with _reading(path):
             return _read(
@@ -157,7 +168,7 @@ def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Sol
         """The next tree like x."""
         if like is None:
             return structure.rebuild(manifest["x"], leaves)
-        return jax.tree.map(lambda _: next(leaves), like)
+        return jax.tree.map(lambda _: next(leaves), variables_of(like))
 
     def tree(prefix: str) -> PyTree:
         return trees(iter(group(prefix).values()))
@@ -170,9 +181,9 @@ def _read(manifest: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> Sol
         multipliers = tuple(
             [trees(leaves) if like_x else next(leaves) for like_x in manifest["multipliers"]]
         )
-    method = methods.rebuild(manifest["method"])
+    method, example = methods.rebuild(manifest["method"]), held(like)
     return Solution(
-        x=tree("x"),
+        x=Held(tree("x"), example.fixed) if isinstance(example, Held) else tree("x"),
         **{name: arrays[name] for name in _FIELDS},
         history=history,
         _state=states.rebuild(method, group),

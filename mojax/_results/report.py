@@ -1,106 +1,38 @@
-"""Solutions in words and tables."""
+"""Solutions in words, for a terminal, a notebook or a warning."""
 
 import collections
 import html
+import itertools
 import os
 import sys
 import warnings
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from mojax._base.extras import require
+from mojax._base.fixed import variables_of
 from mojax._base.status import ConvergenceWarning, Status
 from mojax._base.trees import is_traced
 from mojax._results.advice import ONLY_LOCAL, messages
+from mojax._results.columns import (
+    Results,
+    coordinate_columns,
+    is_merit,
+    objective_columns,
+    outcome_columns,
+)
 
 # A notebook shows this many points from each end of a batch, and at most this many objectives.
 _EDGE_ROWS, _SHOWN_OBJECTIVES = 5, 8
+# A single point shows this many of its coordinates.
+_SHOWN_COORDINATES = 12
+# A value this small beside the others of its kind is shown as 0.
+_NEGLIGIBLE = 1e-15
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-class Results(Protocol):
-    """What is reported of a `Solution`."""
-
-    @property
-    def x(self) -> Any: ...
-    @property
-    def fun(self) -> Any: ...
-    @property
-    def weights(self) -> Any: ...
-    @property
-    def residual(self) -> Any: ...
-    @property
-    def nit(self) -> Any: ...
-    @property
-    def status(self) -> Any: ...
-    @property
-    def names(self) -> tuple[str, ...] | None: ...
-    @property
-    def maximize(self) -> tuple[bool, ...]: ...
-    @property
-    def _local(self) -> Any: ...
-
-
 _SomeResults = TypeVar("_SomeResults", bound=Results)
-
-
-def objective_names(names: tuple[str, ...] | None, m: int) -> list[str]:
-    return list(names or (f"F{i + 1}" for i in range(m)))
-
-
-def _is_merit(solution: Results) -> bool:
-    return np.ndim(solution.fun) == np.ndim(solution.status)
-
-
-def objective_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
-    fun = np.asarray(solution.fun)
-    if _is_merit(solution):
-        return [("merit", fun.ravel())]
-    m = fun.shape[-1]
-    return list(zip(objective_names(solution.names, m), fun.reshape(-1, m).T, strict=True))
-
-
-def coordinate_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
-    columns = []
-    for path, leaf in jax.tree.leaves_with_path(solution.x):
-        shape = leaf.shape[np.ndim(solution.status) :]
-        values = np.asarray(leaf).reshape(np.size(solution.status), int(np.prod(shape)))
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = f"x.{stem}" if stem else "x"
-        for index, column in zip(np.ndindex(shape), values.T, strict=True):
-            columns.append((stem + "".join(f"[{i}]" for i in index), column))
-    return columns
-
-
-def _outcome_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
-    return [
-        ("success", np.ravel(solution.status) == Status.SUCCESS),
-        ("status", np.array([Status(status).name for status in np.ravel(solution.status)])),
-        ("nit", np.ravel(solution.nit)),
-        ("residual", np.ravel(solution.residual)),
-    ]
-
-
-def table(solution: Results, x: bool = True) -> dict[str, np.ndarray]:
-    """Every field by column. A name that is taken already gets a `_` added."""
-    m = solution.weights.shape[-1]
-    weights = np.reshape(np.asarray(solution.weights), (-1, m)).T
-    labels = [f"weight_{name}" for name in objective_names(solution.names, m)]
-    fixed = _outcome_columns(solution) + list(zip(labels, weights, strict=True))
-    fixed += coordinate_columns(solution) if x else []
-    columns: dict[str, np.ndarray] = {}
-    reserved = {name for name, _ in fixed}
-    for position, (name, values) in enumerate(objective_columns(solution) + fixed):
-        while name in columns or (position < m and name in reserved and solution.names):
-            name += "_"
-        columns[name] = values
-    return columns
-
-
-def dataframe(solution: Results, x: bool) -> Any:
-    return require("pandas", "pandas").DataFrame(table(solution, x))
 
 
 def _is_readable(solution: Results) -> bool:
@@ -121,9 +53,52 @@ def _caveats(solution: Results) -> list[str]:
     return [ONLY_LOCAL] if solution._local is not None and np.any(solution._local) else []
 
 
+def tidied(values: np.ndarray, beside: np.ndarray | None = None) -> np.ndarray:
+    """With 0 for what is only its rounding error, beside the other values or those given."""
+    sizes = np.abs(values if beside is None else beside)
+    largest = np.max(sizes, initial=0, where=np.isfinite(sizes))
+    least = (
+        _NEGLIGIBLE * largest
+        if beside is None
+        else _NEGLIGIBLE * max(_NEGLIGIBLE**0.3 * largest, _NEGLIGIBLE)
+    )
+    return np.where(np.abs(values) <= least, 0, values).astype(values.dtype)
+
+
+def _varies(values: np.ndarray) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool(np.any(finite != finite[:1]))
+
+
+def shown_objectives(solution: Results) -> list[tuple[str, np.ndarray]]:
+    """The objectives' columns as people should see them."""
+    # A single value has no range to be measured against, but it has the other objectives.
+    return [
+        (name, tidied(values, None if _varies(values) else np.ravel(solution.fun)))
+        for name, values in objective_columns(solution)
+    ]
+
+
+def coordinates_in_words(solution: Results) -> list[list[str]]:
+    """For each point its first few coordinates, each with its name."""
+    names, columns = zip(
+        *itertools.islice(coordinate_columns(solution), _SHOWN_COORDINATES), strict=True
+    )
+    size = sum(map(np.size, jax.tree.leaves(variables_of(solution.x)))) // np.size(solution.status)
+    more = [f"and {size - len(names):,} more"] if size > len(names) else []
+    return [
+        [f"{name} = {value:.6g}" for name, value in zip(names, tidied(row), strict=True)] + more
+        for row in np.transpose(columns)
+    ]
+
+
 def _span(values: np.ndarray) -> str:
     low, high = f"{values.min():.6g}", f"{values.max():.6g}"
     return low if low == high else f"{low} to {high}"
+
+
+def _point(solution: Results) -> list[str]:
+    return [", ".join(coordinates_in_words(solution)[0])] if np.size(solution.status) == 1 else []
 
 
 def summary(solution: Results) -> str:
@@ -135,20 +110,22 @@ def summary(solution: Results) -> str:
         return "Solution: no points"
     lines = [f"Solution: {converged.sum()} of {status.size} converged, iterations {_span(nit)}"]
     shown = converged if converged.any() else ~converged
-    columns = objective_columns(solution)
+    if converged.any() and not converged.all():
+        lines.append(f"Over the {converged.sum()} that converged:")
+    columns = shown_objectives(solution)
     for k, (name, values) in enumerate(columns[:_SHOWN_OBJECTIVES]):
-        maximised = not _is_merit(solution) and any(solution.maximize[k : k + 1])
+        maximised = not is_merit(solution) and any(solution.maximize[k : k + 1])
         lines.append(f"{name}{' (maximised)' if maximised else ''}: {_span(values[shown])}")
     if len(columns) > _SHOWN_OBJECTIVES:
         lines.append(f"and {len(columns) - _SHOWN_OBJECTIVES} more objectives")
-    return "\n  ".join(lines + _failures(solution) + _caveats(solution))
+    return "\n  ".join(lines + _point(solution) + _failures(solution) + _caveats(solution))
 
 
 def html_table(solution: Results) -> str | None:
     if not _is_readable(solution):
         return None
     status = np.ravel(solution.status)
-    columns = objective_columns(solution)[:_SHOWN_OBJECTIVES] + _outcome_columns(solution)[1:]
+    columns = shown_objectives(solution)[:_SHOWN_OBJECTIVES] + outcome_columns(solution)[1:]
 
     def row(tag: str, cells: list[Any]) -> str:
         texts = (f"{cell:.6g}" if isinstance(cell, np.floating) else str(cell) for cell in cells)
@@ -160,7 +137,12 @@ def html_table(solution: Results) -> str | None:
             rows.append(row("td", [i, *(values[i] for _, values in columns)]))
         elif i == _EDGE_ROWS:
             rows.append(row("td", ["…"] * (len(columns) + 1)))
-    notes = [summary(solution).partition("\n")[0], *_failures(solution), *_caveats(solution)]
+    notes = [
+        summary(solution).partition("\n")[0],
+        *_point(solution),
+        *_failures(solution),
+        *_caveats(solution),
+    ]
     return f"<p>{'<br>'.join(map(html.escape, notes))}</p><table>{''.join(rows)}</table>"
 
 

@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from mojax._base.fixed import Held, held
 from mojax._base.status import Status
 from mojax._base.trees import PyTree, take
 from mojax._batch.history import History
 from mojax._engines.engine import Lane
-from mojax._results import report
+from mojax._results import columns, report
 from mojax._results.advice import Notes, messages
 from mojax._statement.methods import Method
 
@@ -38,7 +39,7 @@ class Solution(eqx.Module):
         maximize: For each objective, whether it is maximised.
     """
 
-    x: PyTree
+    x: PyTree = eqx.field(converter=held)
     fun: Array
     weights: Array
     residual: Array
@@ -53,6 +54,11 @@ class Solution(eqx.Module):
     maximize: tuple[bool, ...] = eqx.field(static=True, default=())
     _notes: Notes = eqx.field(static=True, default=Notes())
     _local: Array | None = None  # whether a front from one start has shown itself not convex
+
+    def __getattribute__(self, name: str) -> Any:
+        # The parts of x that stay fixed are no leaves, so that a Solution can pass through `jit`.
+        value = super().__getattribute__(name)
+        return value.whole() if isinstance(value, Held) else value
 
     @property
     def success(self) -> Array:
@@ -83,7 +89,7 @@ class Solution(eqx.Module):
 
     def to_dataframe(self, *, x: bool = True) -> Any:
         """A pandas DataFrame with one row per point; `x=False` leaves the coordinates out."""
-        return report.dataframe(self, x)
+        return columns.dataframe(self, x)
 
     def __repr__(self) -> str:
         return report.summary(self)

@@ -8,15 +8,9 @@ import numpy as np
 from jax import Array
 
 from mojax._base import checks
-from mojax._base.trees import (
-    Layout,
-    PyTree,
-    as_arrays,
-    as_scalar,
-    batch_of_one,
-    is_traced,
-    working_dtype,
-)
+from mojax._base.fixed import held
+from mojax._base.layout import Layout
+from mojax._base.trees import PyTree, as_arrays, as_scalar, batch_of_one, is_traced, working_dtype
 from mojax._batch.placement import unsplit
 from mojax._engines.choice import chosen, engine_for
 from mojax._engines.engine import Engine
@@ -32,14 +26,14 @@ DEFAULT_MAX_ITER = 10_000
 
 def as_point(x: PyTree, what: str = "x0") -> PyTree:
     """One point as a batch of one, since that is what the loop runs on."""
-    return as_batch(batch_of_one(as_arrays(x, what)), what)
+    return as_batch(batch_of_one(as_arrays(held(x), what)), what)
 
 
 def as_batch(points: PyTree, what: str = "starts") -> PyTree:
     # A plain list of vectors is a list of points, not a pytree of scalar variables.
     if type(points) is list and points and all(getattr(row, "ndim", 0) == 1 for row in points):
         points = jnp.stack(points)
-    points = as_arrays(points, what)
+    points = as_arrays(held(points), what)
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(points)}
     if not counts or (0,) in counts:
         raise ValueError(f"{what} is empty: there is no point to start from")

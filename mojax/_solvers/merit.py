@@ -8,8 +8,10 @@ from jax import Array
 
 from mojax._base import checks
 from mojax._base.compile import compiled
+from mojax._base.fixed import held
+from mojax._base.layout import Layout
 from mojax._base.status import Status
-from mojax._base.trees import Layout, PyTree, as_arrays, take, working_dtype
+from mojax._base.trees import PyTree, as_arrays, batch_of_one, take, working_dtype
 from mojax._batch import loop
 from mojax._derivatives.attach import attach
 from mojax._engines.engine import Goal
@@ -59,7 +61,7 @@ def merit(
     if isinstance(x, Solution):
         x, batched = x.x, x.status.ndim > 0
     elif batched is None:
-        staged = _staged_for_rows(problem, as_arrays(x, "x"))
+        staged = _staged_for_rows(problem, as_arrays(held(x), "x"))
         batched = staged is not None
     points = (inputs.as_batch if batched else inputs.as_point)(x, "x")
     tol, max_iter = inputs.as_tolerance(tol), checks.count(max_iter, "max_iter")
@@ -101,7 +103,7 @@ def _merit(staged: Staged, points: PyTree, tol: Array, plan: loop.Plan, batched:
 
 def _staged_for_rows(problem: Problem, x: PyTree) -> Staged | None:
     """The problem for the rows of x, if the shapes that it accepts and holds say that it is."""
-    leaves, treedef = jax.tree.flatten(x)
+    leaves = jax.tree.leaves(x)
     leads = {leaf.shape[:1] for leaf in leaves}
     if len(leads) != 1 or () in leads or max(leaf.ndim for leaf in leaves) < 2:
         return None
@@ -116,7 +118,7 @@ def _staged_for_rows(problem: Problem, x: PyTree) -> Staged | None:
 
     for_rows = attempt(Layout.of_batch(x))
     held = {jnp.shape(leaf) for leaf in jax.tree.leaves(for_rows)}
-    whole = Layout(treedef, tuple(leaf.shape for leaf in leaves))
+    whole = Layout.of_batch(batch_of_one(x))
     if any(shape in held for shape in whole.shapes if len(shape) > 1) and attempt(whole):
         raise ValueError(
             f"x of shape {whole} could be one point or a batch, as the problem accepts both and "

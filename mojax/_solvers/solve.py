@@ -210,7 +210,7 @@ def _solve(
         partial(_solve_lanes, plan), (model, tol, bar), origins, plan.devices
     )
     if history is not None:
-        x = None if history.x is None else staged.layout.unravel(history.x)
+        x = None if history.x is None else staged.layout.variables(history.x)
         history = history._replace(fun=staged.signed(history.fun), x=x)
     solution = dataclasses.replace(
         outputs.solution(plan, staged, model, outputs.Reached.of(answers, final)),

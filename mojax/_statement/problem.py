@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 
 from mojax._base import checks
-from mojax._base.trees import Layout, PyTree, as_arrays, batch_of_one, working_dtype
+from mojax._base.fixed import held
+from mojax._base.layout import Layout
+from mojax._base.trees import PyTree, as_arrays, batch_of_one, working_dtype
 from mojax._forms.kind import PenaltyKind
 from mojax._statement.scipy_sets import as_constraint
 from mojax._statement.staged import Staged, joined, penalty_values, trace_smooth
@@ -75,7 +77,7 @@ class Problem(eqx.Module):
 
     def __call__(self, x: Any) -> jax.Array:
         """F(x), the m objective values at one point. The constraint is not checked."""
-        batch = batch_of_one(as_arrays(x, "x"))
+        batch = batch_of_one(as_arrays(held(x), "x"))
         return _evaluate(stage(self, Layout.of_batch(batch), working_dtype(batch)), batch)
 
 

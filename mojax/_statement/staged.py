@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._base import checks
-from mojax._base.trees import Layout, as_arrays, working_dtype
+from mojax._base.layout import Layout
+from mojax._base.trees import as_arrays, working_dtype
 from mojax._forms.forms import PenaltyForm, SetForm
 from mojax._forms.kind import PenaltyKind, SetKind
 from mojax._tracing.packing import Packed

@@ -6,37 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from mojax._base.constant import Constant
 from mojax._base.trees import PyTree
-
-
-class Constant:
-    """A value that is part of the compiled program, compared by content where it has any."""
-
-    def __init__(self, value: PyTree) -> None:
-        self.value = value
-        leaves, treedef = jax.tree.flatten(value)
-        self._key = (treedef, *map(self._identify, leaves))
-
-    @staticmethod
-    def _identify(leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray):
-            return leaf.shape, leaf.dtype, leaf.tobytes()
-        if isinstance(leaf, slice):
-            return leaf.start, leaf.stop, leaf.step
-        try:
-            hash(leaf)
-        except TypeError:
-            return id(leaf)
-        return type(leaf), leaf
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constant) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __repr__(self) -> str:
-        return repr(self.value)
 
 
 @jax.tree_util.register_pytree_node_class

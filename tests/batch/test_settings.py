@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import mojax
-from mojax._base.trees import Layout
+from mojax._base.layout import Layout
 from mojax._batch.launch import launch
 from tests import models
 from tests.helpers import STARTS, X0, A, B, base, off_segment

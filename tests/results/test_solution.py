@@ -12,6 +12,7 @@ import pytest
 import mojax
 from mojax import Status, plot
 from tests.helpers import STARTS, base, fails
+from tests.plot.fronts import made_up
 
 
 @pytest.fixture(scope="module")
@@ -122,3 +123,20 @@ def test_convergence_on_a_logarithmic_axis(solution):
     _, ax = plt.subplots(subplot_kw={"xscale": "log"})
     plot.convergence(solution, ax=ax).figure.canvas.draw()
     assert len(ax.lines) == 8 and ax.get_xscale() == "log"
+
+
+def test_the_summary_says_what_it_covers_and_shows_a_single_x():
+    front = made_up(2)
+    assert "Over the 29 that converged:" in repr(front) and "Over" not in repr(front[:3])
+    fun = np.array([4e-72, 4.0])
+    point = dataclasses.replace(front[0], x=np.array([1e-36, 2.0]), fun=fun)
+    assert "F1: 0\n  F2: 4\n  x[0] = 0, x[1] = 2" in repr(point)
+    assert "x[1] = 2" in point._repr_html_()
+    tiny = dataclasses.replace(front[:2], fun=np.array([[4e-72, 1e-40], [1, 2e-40]]))
+    assert "F1: 0 to 1\n  F2: 1e-40 to 2e-40" in repr(tiny)
+
+
+def test_saving_under_the_name_of_a_table(tmp_path):
+    with pytest.warns(UserWarning, match="to_dataframe"):
+        mojax.save(tmp_path / "a.csv", made_up(2))
+    np.testing.assert_array_equal(mojax.load(tmp_path / "a.csv").fun, made_up(2).fun)

@@ -21,8 +21,6 @@ _ENTRIES_PER_COORDINATE = 16
 # The least share of the other objectives that still decides which bounds an end meets; or, if that
 # is more, this multiple of the root of epsilon.
 _LEAST_SHARE, _LEAST_SHARE_IN_ROOTS = 1e-5, 3
-# It shows in the bounds at this fraction of tol.
-_TIE_BREAKING_TOL = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,10 +46,6 @@ class InteriorEngine(Engine):
     def tie_breaking_shares(self, eps: float) -> tuple[float, ...]:
         # The barrier forgets the start, so only the exact step can do without a share.
         return (1e-1, 1e-3, max(_LEAST_SHARE, _LEAST_SHARE_IN_ROOTS * eps**0.5))
-
-    def tie_breaking_tol(self, tol: Array) -> Array:
-        # A lane that settles for less than its aim must still be within this tol.
-        return jnp.maximum(_TIE_BREAKING_TOL * tol, jnp.minimum(tol, epsilon(tol) ** 0.5))
 
     def multiplier_count(self, model: Model) -> int:
         feasible = model.feasible

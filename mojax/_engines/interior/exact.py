@@ -38,9 +38,9 @@ def finish(rows: Rows, state: State, here: Local, step: Step, found: Found, aim:
     leeway = _LEEWAY * jnp.maximum(aim, state.residual)
     noise = dot(state.duals[1, rows.goal], here.scales.noise[rows.goal]) + here.scales.grain
     good = after.level <= before.level + leeway * here.scales.size + 2 * noise
-    good &= (after.violation <= jnp.maximum(leeway, _LEAST_LEEWAY)) & all_finite(
-        found.z, found.values, step.duals
-    )
+    good &= (
+        after.violation <= jnp.maximum(before.violation, jnp.maximum(_LEEWAY * aim, _LEAST_LEEWAY))
+    ) & all_finite(found.z, found.values, step.duals)
 
     duals = jnp.where(good, step.duals, state.duals)
     duals = jnp.where(rows.equal, duals, jnp.where(step.tight, jnp.maximum(duals, 0), 0))

@@ -35,7 +35,7 @@ _RELAXATION = 0.1
 
 
 def turn(model: Model, tol: Array, state: State) -> State:
-    converged, aim = state.progress.attempt > 0, aim_for(tol)
+    converged, aim = state.progress.attempt > 0, aim_for(state.goal, tol)
     rows = Rows(model, state.goal, state.progress.attempt == 1)
     here = local(rows, state, aim)
     step = newton_step(rows, state, here)

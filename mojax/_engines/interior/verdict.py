@@ -12,7 +12,7 @@ from jax import Array
 
 from mojax._base.numerics import all_finite, dot, epsilon
 from mojax._base.status import Status
-from mojax._engines.engine import stopped
+from mojax._engines.engine import Goal, stopped
 from mojax._engines.interior.newton import Local, Step
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.scales import compliance
@@ -20,6 +20,8 @@ from mojax._engines.interior.state import State
 
 # The residual is aimed at tol², which puts x within about tol, or else at this many roundings.
 _AIM_ROUNDINGS = 2
+# A share that only breaks ties shows in the bounds at this fraction of that aim.
+_TIE_BREAKING = 1e-2
 # What the ridge held back counts this many times over, as the true curvature may be far less.
 _RIDGE_DOUBT = 30
 # A residual counts as progress once it is this fraction of the best so far.
@@ -40,8 +42,11 @@ _WIDE_MISS = 1e-2
 _CURVED = 1e-3
 
 
-def aim_for(tol: Array) -> Array:
-    return jnp.minimum(tol, jnp.maximum(tol * tol, _AIM_ROUNDINGS * epsilon(tol)))
+def aim_for(goal: Goal, tol: Array) -> Array:
+    aim = tol * tol
+    if goal.hint is not None and goal.hint.last_blend is not None:
+        aim = jnp.where(jnp.any(goal.hint.last_blend != goal.blend), _TIE_BREAKING * aim, aim)
+    return jnp.minimum(tol, jnp.maximum(aim, _AIM_ROUNDINGS * epsilon(tol)))
 
 
 class Standing(NamedTuple):
@@ -95,7 +100,7 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
     )
     feasible = violation <= tol
     setbacks = jnp.where(improved | (fell & feasible & (residual > tol)), 0, progress.setbacks + 1)
-    converged = (residual <= aim_for(tol)) | ((residual <= tol) & (setbacks >= _SETTLE))
+    converged = (residual <= aim_for(state.goal, tol)) | ((residual <= tol) & (setbacks >= _SETTLE))
     progress = progress._replace(
         variation=scales.variation,
         best_residual=jnp.where(improved, residual, progress.best_residual),
@@ -112,11 +117,14 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
     pressure = jnp.sum(jnp.where(external, state.duals * excess, 0))
     excess = jnp.where(rows.equal, jnp.abs(excess), excess)
     finite = all_finite(step.z, step.moves)
-    hopeless = (violation > 0) & (pressure * eps > scales.size + progress.first_size)
-    hopeless |= ~feasible & (stalled | (~finite & (state.nit > 0)))
+    priced_out = (violation > 0) & (pressure * eps > scales.size + progress.first_size)
+    hopeless = priced_out | (~feasible & (stalled | (~finite & (state.nit > 0))))
     # Where a row's slope has no limit, even a wide miss is small beside the row's size.
     wide = external & (excess * eps > _WIDE_MISS * scales.noise[None])
     hopeless |= stalled & (residual > 1) & jnp.any(wide)
+    if rows.model.traits.kinks:
+        # A kink stalls a lane wherever it is, so there a stall needs high prices to back it.
+        hopeless &= pressure * eps**0.25 > scales.size + progress.first_size
     blamed = ~external | (loads >= _TO_BLAME * jnp.max(loads))
     outward = step.z * jnp.sign(state.z) > _STILL_MOVING * scales.span
     escaping = jnp.any(jnp.abs(state.z) * eps**2 > jnp.maximum(1, state.span))

@@ -35,6 +35,8 @@ _STALLED_BOUND = 10
 # A step that is noise leaves x within this many times its length of the answer, whatever the reach.
 # No worse condition number could have been got through.
 _WORST_CONDITION = 1e8
+# That does not hold on a kink, which shows as a curvature this many times the first.
+_KINK_LEVEL = 2.0**20
 # On a front, no objective is measured against less than this fraction of its range.
 _LEAST_OF_RANGE = 1e-2
 # A slope below epsilon to this power has faded away. At a flat minimum such as that of x⁸, the
@@ -100,12 +102,15 @@ def judge(
     setbacks = jnp.where(fell | improved, 0, before.setbacks + setback)
     stalled = setbacks >= limit
 
-    blurred = _blurred_residual(proof, moved.fun, motion, tol)
+    is_smooth = (jnp.max(before.level) < _KINK_LEVEL) & (not change.may_be_kinked)
+    blurred = _blurred_residual(proof, moved.fun, motion, is_smooth, tol)
     as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
     residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)
 
     best = jnp.where(improved, residual, moved.memory.best_residual)
-    escaping = moved.has_diverged(motion.size) | _has_faded(moved, step, motion, proof.drop, tol)
+    escaping = moved.has_diverged(motion.size) | _has_faded(
+        before, moved, step, motion, proof.drop, tol
+    )
     return moved._replace(
         residual=residual, setbacks=setbacks, memory=moved.memory._replace(best_residual=best)
     ).stopped(
@@ -155,14 +160,15 @@ def _residual(proof: _Proof, motion: Motion) -> Array:
     return jnp.maximum(jnp.maximum(motion.distance, remaining / motion.reach), fall)
 
 
-def _blurred_residual(proof: _Proof, fun: Array, motion: Motion, tol: Array) -> Array:
+def _blurred_residual(
+    proof: _Proof, fun: Array, motion: Motion, is_smooth: Array, tol: Array
+) -> Array:
     """Where rounding hides the step, a weaker bound has to do, or objectives that fell to 0."""
     eps, weights = epsilon(tol), proof.weights
     sizes = jnp.maximum(proof.sizes, proof.least_sizes)
     allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(weights, sizes)
-    bound = proof.bound * jnp.minimum(
-        1, _WORST_CONDITION * (motion.length + motion.noise) / motion.reach
-    )
+    within = _WORST_CONDITION * (motion.length + motion.noise) / motion.reach
+    bound = proof.bound * jnp.where(is_smooth, jnp.minimum(1, within), 1)
     vanished = dot(weights, jnp.abs(fun)) <= jnp.minimum(
         (_NOISE_STEP * motion.noise) ** 2, eps * dot(weights, proof.drop)
     )
@@ -171,10 +177,14 @@ def _blurred_residual(proof: _Proof, fun: Array, motion: Motion, tol: Array) -> 
     )
 
 
-def _has_faded(moved: State, step: Step, motion: Motion, drop: Array, tol: Array) -> Array:
+def _has_faded(
+    before: State, moved: State, step: Step, motion: Motion, drop: Array, tol: Array
+) -> Array:
     """A slope that fades while x is still moving outward belongs to a function like exp(−x)."""
-    assert moved.memory is not None
-    slope = jnp.abs(moved.memory.arrival_slope)
-    slight = (slope > 0) & (slope < epsilon(tol) ** _FADED * jnp.minimum(1, drop))
+    assert before.memory is not None and moved.memory is not None
+    # One step alone may have landed right on a minimum.
+    earlier, slope = jnp.abs(before.memory.arrival_slope), jnp.abs(moved.memory.arrival_slope)
+    faded = epsilon(tol) ** _FADED * jnp.minimum(1, drop)
+    slight = (slope > 0) & (slope < faded) & (earlier > 0) & (earlier * epsilon(tol) < faded)
     outward = (motion.size > moved.start_size) & (motion.distance > jnp.maximum(tol, _STILL_MOVING))
     return jnp.all(slight | (step.multipliers == 0)) & outward

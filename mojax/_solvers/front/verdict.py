@@ -6,28 +6,49 @@ from jax import Array
 
 from mojax._base.numerics import epsilon
 from mojax._base.status import Status
+from mojax._batch.loop import Plan, map_lanes
+from mojax._model.model import Model
 from mojax._solvers.front.geometry import Scale, beaten
 from mojax._solvers.outputs import Reached
 
-# Clearly better is better by this share of the ranges, in sum, or by epsilon to this power.
-_CLEARLY, _CLEARLY_POWER = 1e-3, 0.3
+# Clearly better is better by this share of the ranges, in sum: on a curve, and on a surface, whose
+# ends break their ties less exactly. If epsilon to this power is more, it takes that.
+_CLEARLY, _CLEARLY_POWER = (1e-5, 1e-3), 0.35
 # A rival must be no worse in each objective even if its value has this many roundings of error.
 _SLACK = 4
 # Of a larger front, about this many points serve as rivals, evenly spread.
 _MOST_RIVALS = 20_000
+_GAVE_UP = (
+    Status.PRECISION,
+    Status.MAX_ITER,
+    Status.NOT_FINITE,
+    Status.LINE_SEARCH,
+    Status.DUAL_FAILED,
+)
+
+
+def is_feasible(plan: Plan, model: Model, reached: Reached) -> Array:
+    """Whether each solve left a point that counts, even if it gave up, as on a cusp."""
+    model, (x, fun) = jax.lax.stop_gradient((model, reached[:2]))
+    left = jnp.isin(reached.status, jnp.array(_GAVE_UP, jnp.int32))
+    if model.kinks is not None:
+        excess = map_lanes(
+            lambda lane: model.feasible.excess(*lane), (x, fun), plan.width(model, len(x))
+        )
+        left &= jnp.all(excess <= epsilon(x) ** 0.5, axis=1)
+    return (left | (reached.status == Status.SUCCESS.value)) & jnp.all(jnp.isfinite(fun), axis=1)
 
 
 def with_verdicts(front: Reached, scale: Scale, others: Array, feasible: Array) -> Reached:
-    """`others` are the scaled values of more points, which count where they are `feasible`."""
+    """`others` are the scaled values of more points. `feasible` covers the front, then those."""
     fun, scale, others = jax.lax.stop_gradient((front.fun, scale, others))
     points, success, eps = scale.scaled(fun), front.status == Status.SUCCESS.value, epsilon(fun)
     stride = -(-len(points) // _MOST_RIVALS)
     rivals = jnp.concatenate([points[::stride], others])
     rivals += _SLACK * eps * jnp.abs(rivals + (scale.ideal / scale.unit)[None])
-    points, rivals = (jnp.where(scale.flat[None], 0, values) for values in (points, rivals))
-    solved = success | (front.status == Status.PRECISION.value)
-    counted = jnp.concatenate([solved[::stride], feasible])
+    rivals = jnp.where(scale.flat[None], rivals - eps**0.5, rivals)
+    counted = jnp.concatenate([feasible[: len(points) : stride], feasible[len(points) :]])
     scores = jnp.where(counted, jnp.sum(rivals, axis=1), jnp.inf)
-    margin = max(_CLEARLY, eps**_CLEARLY_POWER)
+    margin = max(_CLEARLY[len(scale.unit) > 2], eps**_CLEARLY_POWER)
     worse = beaten(points, jnp.sum(points, axis=1) - margin, rivals, scores)
     return front._replace(status=jnp.where(success & worse, Status.DOMINATED.value, front.status))

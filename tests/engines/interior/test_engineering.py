@@ -18,6 +18,8 @@ pytestmark = pytest.mark.slow
     [
         ("bnh", [0, 3]),
         ("srn", [15, -15]),
+        ("srn", [-20, -20]),
+        ("srn", [0, 0]),
         pytest.param("welded_beam", [0.2, 0.2, 0.2, 0.15], marks=needs_data),
     ],
 )

@@ -94,10 +94,9 @@ def assert_on_the_front(front, objectives, sides):
         assert (
             abs(solve_exactly(objectives[i] / ranges[i], sides, 1e-8) - end[i] / ranges[i]) < 1e-4
         )
+    # Our points are feasible, so it is enough that CVXPY finds no better ones.
     for point in fun[:: max(1, len(fun) // 12)]:
-        assert (
-            abs(solve_exactly(cp.max((cp.hstack(objectives) - point) / ranges), sides, 1e-8)) < 1e-4
-        )
+        assert solve_exactly(cp.max((cp.hstack(objectives) - point) / ranges), sides, 1e-8) > -1e-4
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mojax
-from mojax._base.trees import Layout
+from mojax._base.layout import Layout
 from mojax._engines.proximal import simplex_qp
 from mojax._engines.proximal.dual import solve_subproblem
 from mojax._engines.proximal.subproblem import Subproblem

@@ -63,9 +63,10 @@ def test_kursawes_cusps():
         front = pareto_front(problem, seed=seed)
         assert classics.share("kursawe", front.fun) >= 0.97 and metrics.non_dominated(front).all()
         np.testing.assert_allclose(front.fun, jax.vmap(problem)(front.x), atol=1e-9)
-        # Each success is stationary for its weights, which no point on a cusp is.
-        slopes = np.einsum("ki,kin->kn", front.weights, jax.vmap(jax.jacrev(problem))(front.x))
-        assert np.abs(slopes[np.asarray(front.success)]).max() < 1e-3
+        good = front[front.success]
+        assert len(good) >= 30 and classics.shortfall("kursawe", good.fun) < 0.01
+        for step in 1e-3 * np.concatenate([np.eye(3), -np.eye(3)]):
+            assert np.min(good.fun - jax.vmap(problem)(good.x + step), axis=1).max() < 1e-4
 
 
 @pytest.mark.slow

@@ -6,7 +6,9 @@ ones break ties, and correct the ranges, which a tie can inflate.
 
 With three or more objectives, all ends could break their ties toward the same corner of the front.
 So each prefers another, and m more lanes find the corners: each minimises all objectives but one.
-They set out from the opposite end, which also gives a problem that is not convex a second chance.
+
+Where the loop has room to spare, scouts do the same once from points across the bounds. A local
+minimum is then less likely to pass for an end.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import epsilon
+from mojax._base.numerics import all_finite, epsilon, noise
 from mojax._base.status import Status
 from mojax._base.trees import select, take
 from mojax._batch.loop import Plan
@@ -25,6 +27,7 @@ from mojax._model.model import Model
 from mojax._solvers.front import rounds
 from mojax._solvers.front.geometry import RANGE_SLACK, Scale
 from mojax._solvers.front.rounds import Round
+from mojax._solvers.front.scatter import scattered_around
 from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Signs, Task
 
@@ -35,12 +38,14 @@ _LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS = 1e-7, 256
 LINEAR_ACCURACY = 0.0
 # An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
 _STAND_IN_SHARE = 0.1
+# With scouts, the first stage has this many lanes: for two objectives, and for more.
+_WITH_SCOUTS = (16, 30)
 # Ends this many times tol apart, relative to their size, are one point if their values agree too.
 _SAME_POINT = 10
 
 
 class Ends(NamedTuple):
-    """What one stage hands to the next. The first m lanes are the ends, and any others corners."""
+    """What one stage hands to the next. The first m lanes are the ends, then come the others."""
 
     lanes: Reached  # the status of each is that of its last solve
     scale: Scale
@@ -48,9 +53,14 @@ class Ends(NamedTuple):
 
     @classmethod
     def at(cls, plan: Plan, model: Model, x0: Array) -> "Ends":
-        count, ones = lane_count(plan, model.m), jnp.ones(model.m, x0.dtype)
-        lanes = rounds.blank(plan, model, count, x0.dtype)
-        lanes = lanes._replace(x=jnp.tile(jax.lax.stop_gradient(x0), (count, 1)))
+        count, ones = lane_count(plan, model), jnp.ones(model.m, x0.dtype)
+        model, x0 = jax.lax.stop_gradient((model, x0))
+        x = jnp.tile(x0, (count, 1))
+        if (first := _first_scout(model.m)) < count:
+            shares = noise((count, model.n), jnp.uint32(1), x0.dtype)
+            scouting = (jnp.arange(count) >= first) & all_finite(x0)
+            x = select(scouting, scattered_around(model, x0, shares, jnp.uint32(0)), x)
+        lanes = rounds.blank(plan, model, count, x0.dtype)._replace(x=x)
         return cls(lanes, Scale(0 * ones, ones, ones < 0), jnp.zeros(count, jnp.int32))
 
     @property
@@ -78,8 +88,16 @@ class Ends(NamedTuple):
         return same & jnp.all(self.failure[: len(x)] == Status.SUCCESS.value)
 
 
-def lane_count(plan: Plan, m: int) -> int:
-    return 2 * m if m > 2 or (m == 2 and plan.engine.takes_few_turns) else m
+def _first_scout(m: int) -> int:
+    return 2 * m if m > 2 else m
+
+
+def lane_count(plan: Plan, model: Model) -> int:
+    m, wanted = model.m, _WITH_SCOUTS[model.m > 2]
+    has_room = (
+        m > 1 and (plan.engine.takes_few_turns or m > 2) and model.feasible.bounds is not None
+    )
+    return max(_first_scout(m), wanted if has_room and plan.width(model, wanted) == wanted else 0)
 
 
 def stage_count(plan: Plan) -> int:
@@ -93,10 +111,11 @@ def preferences(m: int) -> np.ndarray:
 
 
 def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:
-    (x, fun, *_), (_, unit, _), failure = jax.lax.stop_gradient(ends)
-    count, m, eps = len(x), len(unit), epsilon(x)
-    own = np.concatenate([np.eye(m), 1 - np.eye(m)])[:count].astype(x.dtype)
-    others = np.concatenate([preferences(m), np.eye(m)])[:count].astype(x.dtype)
+    lanes, (_, unit, _), failure = jax.lax.stop_gradient(ends)
+    x, fun, count, m, eps = lanes.x, lanes.fun, len(lanes.x), len(unit), epsilon(unit)
+    lane = np.arange(count)
+    own = np.where(lane[:, None] < m, np.eye(m)[lane % m], 1 - np.eye(m)[lane % m]).astype(x.dtype)
+    others = np.where(lane[:, None] < m, preferences(m)[lane % m], 1 - own).astype(x.dtype)
 
     def blend(share: Array | float) -> Array:
         """For each lane, the one row that mixes the objectives."""
@@ -113,12 +132,11 @@ def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:
     ones = jnp.ones((count, 1), x.dtype)
     # Another lane's point may be a better minimiser of this one's goal than its own.
     scores = jnp.sum(blend(jnp.maximum(share, _RANKING_SHARE)) * (fun - fun[:1])[None], axis=2)
-    best, is_corner = (
-        jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=1),
-        np.arange(count) >= m,
-    )
-    starts = x[jnp.where((stage == 1) & is_corner, np.arange(count) - m, best)]
-    skip = jnp.where(is_last & is_corner, UNUSED, jnp.int32(Status.RUNNING))
+    known = ~jnp.isnan(scores) & _is_usable(lanes.status)[None]
+    best = jnp.argmin(jnp.where(known, scores, jnp.inf), axis=1)
+    starts = x[jnp.where(jnp.any(known, axis=1), best, lane)]
+    used = jnp.where(is_last, m, jnp.where(stage > 0, _first_scout(m), count))
+    skip = jnp.where(lane < used, jnp.int32(Status.RUNNING), UNUSED)
     derived = blend(jnp.where(lost, share, max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)))
     task = Task(starts, Goal(0 * ones, ones, blend(share), hint), skip, derived)
     return Round(
@@ -127,18 +145,24 @@ def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:
 
 
 def absorb(model: Model, ends: Ends, task: Task, reached: Reached, signs: Signs) -> Ends:
+    assert task.needed is not None
     frozen, m, usable = jax.lax.stop_gradient(model), model.m, _is_usable(reached.status)
     starts = jax.vmap(frozen.project)(task.starts)
     x, fun = select(usable, reached[:2], (starts, jax.vmap(frozen.objectives)(starts)))
+    lanes = reached._replace(x=x, fun=fun, nit=ends.lanes.nit + reached.nit)
+    lanes = select(task.needed, lanes, jax.lax.stop_gradient(ends.lanes))
+    # A lane that found no feasible point may do so from another's.
     lost = ends.failure != Status.SUCCESS.value
-    failure = jnp.where(lost | usable, ends.failure, reached.status)
+    recovers = usable | (reached.status == Status.INFEASIBLE.value)
+    failure = jnp.where(lost | recovers, ends.failure, reached.status)
 
     # A corner counts towards the ranges only while it is being solved for.
-    counted = (jnp.arange(len(x)) < m) | (is_stationary(reached.status) & ~lost)
+    lane = jnp.arange(len(x))
+    counted = (lane < m) | ((lane < _first_scout(m)) & is_stationary(reached.status) & ~lost)
     values = select(counted, fun, jnp.broadcast_to(fun[:1], fun.shape))
     variation = signs.variation[:m] * jax.lax.stop_gradient(ends.scale.unit)
     scale = Scale.between(jnp.min(values, axis=0), jnp.max(values, axis=0), variation)
-    return Ends(reached._replace(x=x, fun=fun, nit=ends.lanes.nit + reached.nit), scale, failure)
+    return Ends(lanes, scale, failure)
 
 
 def _is_usable(status: Array) -> Array:

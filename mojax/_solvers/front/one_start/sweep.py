@@ -20,7 +20,7 @@ from mojax._solvers.front.one_start import curve, ends, surface
 from mojax._solvers.front.one_start.ends import Ends
 from mojax._solvers.front.one_start.survey import Survey
 from mojax._solvers.front.rounds import Phase, Round
-from mojax._solvers.front.verdict import with_verdicts
+from mojax._solvers.front.verdict import is_feasible, with_verdicts
 from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Signs, Task
 
@@ -49,9 +49,10 @@ def _inner_count(m: int, num_points: int) -> int:
 
 
 def solve_count(plan: Plan, m: int, num_points: int) -> int:
+    """Roughly, for a progress bar."""
     inner = _inner_count(m, num_points)
     samples = _spacing(m).ROUNDS * _spacing(m).sample_count(inner) if inner else 0
-    return (ends.stage_count(plan) - 1) * ends.lane_count(plan, m) + m + samples + inner
+    return 2 * m * ends.stage_count(plan) + samples + inner
 
 
 def sweep(
@@ -82,7 +83,8 @@ def sweep(
         front = jax.tree.map(lambda *parts: jnp.concatenate(parts), reached, front)
     if pinned and m == 2:
         front = take(front, np.array([0, *range(2, num_points), 1]))
-    front = with_verdicts(front, known.ends.scale, known.survey.fun, known.sampled)
+    feasible = jnp.concatenate([is_feasible(plan, model, front), known.sampled])
+    front = with_verdicts(front, known.ends.scale, known.survey.fun, feasible)
     return front, known.curved | jnp.any(front.status == Status.DOMINATED.value)
 
 
@@ -99,7 +101,7 @@ def _to_the_ends(plan: Plan, model: Model, tol: Array) -> Phase:
     def aim(known: _Known, stage: Array) -> Round:
         return ends.aim(plan, tol, known.ends, stage)
 
-    return Phase(ends.stage_count(plan), ends.lane_count(plan, model.m), aim, absorb)
+    return Phase(ends.stage_count(plan), ends.lane_count(plan, model), aim, absorb)
 
 
 def _between(m: int, tol: Array, count: int, pinned: bool) -> Phase:

@@ -8,6 +8,7 @@ evenly, and each point of a surface is challenged from elsewhere.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +25,8 @@ from mojax._solvers.front.search.archive import Archive
 _FIRST_SHARES = (1e-3, 0, 1e-6, 1e-1)
 # A challenge starts at least this many spacings from the point that it challenges.
 _ELSEWHERE = 2
+# A point this many spacings from all that were picked fills a hole that a solve has left.
+_HOLE = 0.7
 # Probes reach this far beyond the cube.
 _OVERSHOOT = 1.1
 
@@ -46,11 +49,14 @@ class Aims(NamedTuple):
     shun: Array  # the distance from its reference within which no lane may start
 
 
-def aims(archive: Archive, stage: Stage, lanes: int, share: float, key: Array) -> Aims:
+def aims(
+    archive: Archive, tried: Array, stage: Stage, lanes: int, share: float, key: Array
+) -> Aims:
     places, half = archive.places(share), lanes // 2
     m, dtype = places.shape[1], places.dtype
     # The last rounds follow only the round before, so that they forget how the front was found.
-    live = archive.kept & (archive.picked | ~stage.resettles)
+    in_hole = archive.gaps > _HOLE * archive.gaps[3 * lanes // 4]
+    live = archive.kept & (archive.picked | in_hole | ~stage.resettles)
     corners = places[in_line(places, live)]
     count, draws = (
         jnp.where(stage.explores, lanes - half, stage.used),
@@ -58,7 +64,9 @@ def aims(archive: Archive, stage: Stage, lanes: int, share: float, key: Array) -
     )
     # Each exploring round falls between those before.
     offset = jnp.where(stage.explores, draws[0, 1] - 0.5, 0)
-    path = pieces.Path.through(corners, stage.density)
+    path = pieces.Path.through(
+        corners, stage.density, jax.lax.stop_gradient(archive.scale).scaled(tried)
+    )
     references, directions, on_curve = pieces.aim(path, count, offset, lanes, share)
 
     known = jnp.maximum(jnp.sum(archive.kept, dtype=jnp.int32), 1)

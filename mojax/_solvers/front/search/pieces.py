@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 
 from mojax._base.numerics import ratio, tiny
-from mojax._solvers.front.geometry import along, count_below, side_lengths
+from mojax._batch.loop import map_lanes
+from mojax._solvers.front.geometry import BLOCK, along, count_below, side_lengths, squared_distances
 
 # A side of the path is a gap if it is this many times as long as the spacing of its corners.
 _GAP = 2.5
-# That spacing leaves the gaps out, so it is found by this many iterations.
+# A side's middle reaches this share of its length from its centre.
+_MIDDLE = 0.3
+# The spacing leaves the gaps out, so it is found by this many iterations.
 _ITERATIONS = 4
 # The ray that leads to the end of a piece follows the gap, with a slope between these.
 _TILT = (0.003, 0.05)
@@ -32,8 +35,11 @@ class Path(NamedTuple):
     gaps: Array  # which of those are no part of the front, as far as is known
 
     @classmethod
-    def through(cls, corners: Array, density: Array) -> "Path":
-        """Along its pieces, the corners are at least as close as `density` even points would be."""
+    def through(cls, corners: Array, density: Array, tried: Array) -> "Path":
+        """A gap is a side that is still long, though a solve has aimed at its middle.
+
+        Long means far longer than the spacing of `density` even points. `tried` are references.
+        """
         lengths = side_lengths(corners)
         known = jax.lax.stop_gradient(lengths)
 
@@ -41,11 +47,18 @@ class Path(NamedTuple):
             return jnp.sum(jnp.minimum(known, _GAP * spacing)) / density.astype(known.dtype)
 
         spacing = jax.lax.fori_loop(0, _ITERATIONS, refine, jnp.sum(known))
-        return cls(corners, lengths, known > _GAP * spacing)
+        middles = jax.lax.stop_gradient(corners[1:] + corners[:-1]) / 2
+
+        def was_tried(side: tuple[Array, Array]) -> Array:
+            return jnp.any(squared_distances(tried, side[0]) < (_MIDDLE * side[1]) ** 2)
+
+        gaps = (known > _GAP * spacing) & map_lanes(was_tried, (middles, known), BLOCK)
+        return cls(corners, lengths, gaps)
 
 
-def within_gaps(path: Path, shares: Array) -> Array:
-    """A reference in each gap in turn, at these shares of its length. It may be only a hole."""
+def within_gaps(path: Path, draws: Array) -> Array:
+    """A reference in the middle of each gap in turn, as a gap may be only a hole."""
+    shares = 0.5 + _MIDDLE * (2 * draws - 1)
     passed = jnp.cumsum(path.gaps, dtype=jnp.int32)
     wanted = jnp.arange(len(shares), dtype=jnp.int32) % jnp.maximum(passed[-1], 1)
     side = jnp.minimum(count_below(passed, wanted + 1), len(passed) - 1)

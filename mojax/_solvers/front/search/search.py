@@ -19,7 +19,7 @@ from mojax._solvers.front.rounds import Phase, Round
 from mojax._solvers.front.search import aiming, crossing
 from mojax._solvers.front.search.aiming import Stage
 from mojax._solvers.front.search.archive import Archive, evened, merged, thinned
-from mojax._solvers.front.verdict import with_verdicts
+from mojax._solvers.front.verdict import is_feasible, with_verdicts
 from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Signs, Task
 
@@ -44,6 +44,7 @@ _KEYS_PER_SEED, _KEYS_PER_ROUND = 2**14, 4
 class _Known(NamedTuple):
     archive: Archive
     donors: Array  # the results of the first round, and of the last
+    tried: Array  # the values that the last two exploring rounds aimed at, and the later ones
     variation: Array
     unbounded: Array  # which objectives have no minimum
 
@@ -101,7 +102,7 @@ def search(
     is_end = values == jnp.min(values, axis=0, keepdims=True)
     endless = jnp.any(is_end & known.unbounded[None], axis=1)
     front = front._replace(status=jnp.where(endless, Status.UNBOUNDED.value, front.status))
-    return with_verdicts(front, archive.scale, values[:0], archive.kept[:0])
+    return with_verdicts(front, archive.scale, values[:0], jnp.full(num_points, kept > 0))
 
 
 class _Rounds:
@@ -137,13 +138,14 @@ class _Rounds:
         blank = rounds.blank(self.plan, self.model, size, dtype)
         archive = Archive.of(blank, jnp.zeros(size, bool), Scale(0 * guess, guess, never))
         donors = jnp.zeros((2, self.lanes, self.model.n), dtype)
-        return _Known(archive, donors, guess, never)
+        tried = jnp.full((2 + _SETTLING, self.lanes, self.model.m), jnp.inf, dtype)
+        return _Known(archive, donors, tried, guess, never)
 
     def aim(self, known: _Known, number: Array) -> Round:
         archive, m, lane = known.archive, self.model.m, jnp.arange(self.lanes, dtype=jnp.int32)
         stage = take(self.schedule, number)
         key = self.key + _KEYS_PER_ROUND * (number.astype(jnp.uint32) + 1)
-        aims = aiming.aims(archive, stage, self.lanes, self.share, key)
+        aims = aiming.aims(archive, known.tried.reshape(-1, m), stage, self.lanes, self.share, key)
         in_turn = jnp.where(stage.seeds, self.lanes * (number - 1), self.lanes // 4 * number) + lane
         origin = jnp.where(stage.ends, lane // m, in_turn) % len(self.starts)
         fresh = stage.explores & (lane >= m) & (lane < self.lanes // 4)
@@ -166,7 +168,10 @@ class _Rounds:
         best = crossing.crossed(self.model, best, frozen, donors, steps, key + 2, width)
         skip = jnp.where(lane < stage.used, jnp.int32(Status.RUNNING), UNUSED)
         task = Task(select(fresh, self.starts[origin], best), goals, skip)
-        return Round(task, self.tol, None, aims.on_curve)
+        aimed = archive.scale.ideal[None] + archive.scale.unit[None] * aims.references
+        # A miss from a fresh start says nothing about a gap.
+        aimed = jnp.where(fresh[:, None], jnp.inf, aimed)
+        return Round(task, self.tol, None, (aims.on_curve, aimed))
 
     def _handicaps(self, archive: Archive) -> Array:
         failed = archive.points.status != Status.SUCCESS.value
@@ -196,10 +201,8 @@ class _Rounds:
     ) -> _Known:
         stage, m, lane = take(self.schedule, number), self.model.m, jnp.arange(self.lanes)
         status = jnp.where(lane < stage.used, reached.status, Status.RUNNING.value)
-        x, fun = jax.lax.stop_gradient(reached[:2])
-        usable = (status == Status.SUCCESS.value) | self._is_feasible(status, x, fun)
-        usable &= jnp.all(jnp.isfinite(fun), axis=1)
-        new = Archive.of(reached._replace(status=status), usable, known.archive.scale)
+        reached, x = reached._replace(status=status), jax.lax.stop_gradient(reached.x)
+        new = Archive.of(reached, is_feasible(self.plan, self.model, reached), known.archive.scale)
 
         measured = signs.variation[:m] * jax.lax.stop_gradient(known.archive.scale.unit)
         on_ends = (stage.ends | stage.explores) & is_stationary(status[:m]) & (measured > 0)
@@ -213,37 +216,20 @@ class _Rounds:
         picks = map_lanes(
             lambda goal: jnp.argmin(crossing.level(goal, values) + handicaps), goals, BLOCK
         )
-        on_curve = round_.note
+        on_curve, aimed = round_.note
+        settled = number - (len(self.schedule.used) - _SETTLING)
+        tried = known.tried.at[jnp.where(settled < 0, number % 2, 2 + settled)].set(aimed)
         counted = jnp.where(on_curve, lane < stage.used, ~stage.explores & (lane < self.num_points))
         counted &= ~stage.seeds
         archive = archive._replace(picked=archive.picked.at[picks].max(counted))
         diverged = (stage.ends & (status == Status.UNBOUNDED.value))[: self.lanes // m * m]
         archive = thinned(archive, _ARCHIVE * self.lanes, self.share)
         if 2 < m < self.num_points:
-            archive = evened(
-                archive,
-                self.num_points,
-                (number == len(self.schedule.used) - 1 - _SETTLING) & ~on_curve,
-            )
+            archive = evened(archive, self.num_points, (settled == -1) & ~on_curve)
         return _Known(
             archive,
             jnp.stack([jnp.where(stage.ends, x, known.donors[0]), x]),
+            tried,
             variation,
             known.unbounded | jnp.any(diverged.reshape(-1, m), axis=0),
         )
-
-    def _is_feasible(self, status: Array, x: Array, fun: Array) -> Array:
-        """Whether a solve that gave up, as on a cusp, still left a feasible point."""
-        gave_up = (
-            Status.PRECISION,
-            Status.MAX_ITER,
-            Status.NOT_FINITE,
-            Status.LINE_SEARCH,
-            Status.DUAL_FAILED,
-        )
-        feasible = jnp.isin(status, jnp.array(gave_up, jnp.int32))
-        if self.model.kinks is None:
-            return feasible
-        width = self.plan.width(self.model, self.lanes)
-        excess = map_lanes(lambda lane: self.model.feasible.excess(*lane), (x, fun), width)
-        return feasible & jnp.all(excess <= epsilon(x) ** 0.5, axis=1)

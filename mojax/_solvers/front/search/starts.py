@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mojax._base.layout import Layout
 from mojax._base.numerics import noise
-from mojax._base.trees import Layout, PyTree, is_traced
+from mojax._base.trees import PyTree, is_traced
 from mojax._model.model import Model
+from mojax._solvers.front.scatter import scattered_around
 from mojax._statement.problem import Problem
 from mojax.constraints import Box, Simplex
 
-# Without bounds, starts lie within max(1, |x0|) of x0, times a factor between these.
-_NEAREST, _FARTHEST = 0.3, 10
 _NEEDED = (
     "Pass a start as x0, or a batch of them as starts=; or give the problem a Box whose bounds are "
     "finite and shaped like x, such as Box(jnp.zeros(n), jnp.ones(n))"
@@ -76,11 +76,5 @@ def scattered(model: Model, x0: Array, has_x0: bool, table: Array, key: Array) -
     (count, n), dtype = table.shape, x0.dtype
     shares = (table.astype(dtype) + noise((1, n), key, dtype)) % 1
     shares = jnp.where((np.arange(count) == int(has_x0))[:, None], 0.5, shares)
-    radii = _NEAREST * (_FARTHEST / _NEAREST) ** noise((count, 1), key + 1, dtype)
-    starts = x0[None] + radii * jnp.maximum(1, jnp.abs(x0))[None] * (2 * shares - 1)
-    if model.feasible.bounds is not None:
-        lower, upper = model.feasible.bounds[:, None]
-        starts = jnp.where(starts < lower, 2 * lower - starts, starts)
-        starts = jnp.where(starts > upper, 2 * upper - starts, starts)
-        starts = jnp.where(jnp.isfinite(upper - lower), lower + shares * (upper - lower), starts)
+    starts = scattered_around(model, x0, shares, key + 1)
     return starts.at[0].set(x0) if has_x0 else starts

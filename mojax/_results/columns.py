@@ -1,0 +1,89 @@
+"""A solution as named columns, with one row for each point."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from mojax._base.extras import require
+from mojax._base.fixed import variables_of
+from mojax._base.status import Status
+
+
+class Results(Protocol):
+    """What is reported of a `Solution`."""
+
+    @property
+    def x(self) -> Any: ...
+    @property
+    def fun(self) -> Any: ...
+    @property
+    def weights(self) -> Any: ...
+    @property
+    def residual(self) -> Any: ...
+    @property
+    def nit(self) -> Any: ...
+    @property
+    def status(self) -> Any: ...
+    @property
+    def names(self) -> tuple[str, ...] | None: ...
+    @property
+    def maximize(self) -> tuple[bool, ...]: ...
+    @property
+    def _local(self) -> Any: ...
+
+
+def objective_names(names: tuple[str, ...] | None, m: int) -> list[str]:
+    return list(names or (f"F{i + 1}" for i in range(m)))
+
+
+def is_merit(solution: Results) -> bool:
+    return np.ndim(solution.fun) == np.ndim(solution.status)
+
+
+def objective_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
+    fun = np.asarray(solution.fun)
+    if is_merit(solution):
+        return [("merit", fun.ravel())]
+    m = fun.shape[-1]
+    return list(zip(objective_names(solution.names, m), fun.reshape(-1, m).T, strict=True))
+
+
+def coordinate_columns(solution: Results) -> Iterator[tuple[str, np.ndarray]]:
+    for path, leaf in jax.tree.leaves_with_path(variables_of(solution.x)):
+        shape = leaf.shape[np.ndim(solution.status) :]
+        values = np.asarray(leaf).reshape(np.size(solution.status), int(np.prod(shape)))
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = f"x.{stem}" if stem else "x"
+        for index, column in zip(np.ndindex(shape), values.T, strict=True):
+            yield stem + "".join(f"[{i}]" for i in index), column
+
+
+def outcome_columns(solution: Results) -> list[tuple[str, np.ndarray]]:
+    return [
+        ("success", np.ravel(solution.status) == Status.SUCCESS),
+        ("status", np.array([Status(status).name for status in np.ravel(solution.status)])),
+        ("nit", np.ravel(solution.nit)),
+        ("residual", np.ravel(solution.residual)),
+    ]
+
+
+def table(solution: Results, x: bool = True) -> dict[str, np.ndarray]:
+    """Every field by column. A name that is taken already gets a `_` added."""
+    m = solution.weights.shape[-1]
+    weights = np.reshape(np.asarray(solution.weights), (-1, m)).T
+    labels = [f"weight_{name}" for name in objective_names(solution.names, m)]
+    fixed = outcome_columns(solution) + list(zip(labels, weights, strict=True))
+    fixed += coordinate_columns(solution) if x else []
+    columns: dict[str, np.ndarray] = {}
+    reserved = {name for name, _ in fixed}
+    for position, (name, values) in enumerate(objective_columns(solution) + fixed):
+        while name in columns or (position < m and name in reserved and solution.names):
+            name += "_"
+        columns[name] = values
+    return columns
+
+
+def dataframe(solution: Results, x: bool) -> Any:
+    return require("pandas", "pandas").DataFrame(table(solution, x))

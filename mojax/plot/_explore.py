@@ -1,0 +1,110 @@
+"""A front to hover over, turn and brush."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+from mojax._base.extras import require
+from mojax._base.status import Status
+from mojax._results import report
+from mojax._results.solution import Solution
+from mojax.plot._shared import FAILURE, colour, names_of, values_of, view
+
+# The camera's distance from the middle of a 3D picture, in its widths.
+_DISTANCE = 2.4
+
+
+def explore(solution: Solution, *, title: str | None = None) -> Any:
+    """An interactive Plotly figure. A notebook shows it; elsewhere use `show` or `write_html`.
+
+    Hovering over a point shows its index, objectives, status and x. Three objectives can be turned.
+    More get parallel coordinates: drag along an axis to keep only the points in that range, and
+    read their indices off the last axis.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"explore takes a Solution, got {type(solution).__name__}")
+    plotly = require("plotly.graph_objects", "plot")
+    values, converged = values_of(solution)
+    count, m = values.shape
+    if m < 2 or not count:
+        raise ValueError("a front needs two or more objectives, and at least one point")
+    flags = solution.maximize or m * (False,)
+    names = [
+        _as_text(name) + (" (maximised)" if flag else "")
+        for name, flag in zip(names_of(solution, m), flags, strict=True)
+    ]
+    figure = plotly.Figure(layout={"template": "plotly_white", "title": title and _as_text(title)})
+    if m > 3:
+        return figure.add_trace(_parallel_coordinates(plotly, values, converged, names))
+
+    texts = np.array(_descriptions(solution))
+    for rows, name, shade, symbol in (
+        (converged, "converged", colour(0), "circle"),
+        (~converged, "not converged", FAILURE, "x"),
+    ):
+        if rows.any():
+            places = dict(zip("xyz", values[rows].T.tolist(), strict=False))
+            marker = {"color": shade, "symbol": symbol, "size": 8 if m == 2 else 4}
+            figure.add_trace(
+                (plotly.Scatter if m == 2 else plotly.Scatter3d)(
+                    **places,
+                    mode="markers",
+                    marker=marker,
+                    name=name,
+                    hovertext=texts[rows].tolist(),
+                    hoverinfo="text",
+                )
+            )
+    titles: dict[str, Any] = {
+        f"{axis}axis": {"title": {"text": name}} for axis, name in zip("xyz", names, strict=False)
+    }
+    if m == 3:
+        up, around = np.radians(view(flags))
+        eye = _DISTANCE * np.array(
+            [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
+        )
+        titles = {
+            "scene": titles
+            | {"aspectmode": "cube", "camera": {"eye": dict(zip("xyz", eye, strict=True))}}
+        }
+    return figure.update_layout(
+        **titles, showlegend=not converged.all(), hoverlabel={"align": "left"}
+    )
+
+
+def _as_text(name: str) -> str:
+    """Plotly reads tags in any text, and a notebook reads mathematics between dollar signs."""
+    return html.escape(name, quote=False).replace("$", "&#36;")
+
+
+def _descriptions(solution: Solution) -> list[str]:
+    columns, statuses = report.shown_objectives(solution), np.ravel(solution.status)
+    descriptions = []
+    for k, x in enumerate(report.coordinates_in_words(solution)):
+        lines = [
+            Status(statuses[k]).name,
+            *(f"{name} = {values[k]:.6g}" for name, values in columns),
+            *x,
+        ]
+        descriptions.append("<br>".join([f"<b>point {k}</b>", *map(_as_text, lines)]))
+    return descriptions
+
+
+def _parallel_coordinates(
+    plotly: Any, values: np.ndarray, converged: np.ndarray, names: list[str]
+) -> Any:
+    # A line cannot pass through NaN.
+    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+    axes = [
+        {"label": name, "values": column.tolist(), "tickformat": ".3~g"}
+        for name, column in zip(names, values[rows].T, strict=True)
+    ]
+    if not converged.all():
+        ticks = {"tickvals": [0, 1], "ticktext": ["no", "yes"], "range": [0, 1]}
+        axes.append({"label": "converged", "values": converged[rows].astype(int).tolist(), **ticks})
+    axes.append({"label": "point", "values": rows.tolist(), "tickformat": "d"})
+    shades = {"colorscale": [[0, FAILURE], [1, colour(0)]], "cmin": 0, "cmax": 1}
+    return plotly.Parcoords(
+        dimensions=axes, line={"color": converged[rows].astype(int).tolist(), **shades}
+    )

@@ -1,0 +1,78 @@
+"""The command as a process of its own: Ctrl-C, the bar in a terminal, and the cache."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
+COMMAND = [sys.executable, "-m", "mojax"]
+ENDLESS = """
+import jax.numpy as jnp, mojax
+
+def f(x):
+    print("tracing", flush=True)
+    return x.sum(), 2 * x.sum()
+
+problem = mojax.Problem(f)
+"""
+
+
+@pytest.mark.parametrize("delay", [0.2, 4], ids=["compiling", "solving"])
+def test_ctrl_c_without_the_bar(delay, tmp_path):
+    (tmp_path / "own.py").write_text(ENDLESS)
+    options = "own.py:problem --n 50 --method proximal-gradient --max-iter 1000000000 --no-cache"
+    with subprocess.Popen(
+        [*COMMAND, *options.split()],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        try:
+            assert process.stdout.readline() == b"tracing\n"
+            time.sleep(delay)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(3) == 130
+        finally:
+            process.kill()
+
+
+def in_a_terminal(options, home):
+    import pty
+    import termios
+
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    environment = os.environ | {
+        "HOME": str(home),
+        "XDG_CACHE_HOME": str(home),
+        "JAX_LOG_COMPILES": "1",
+    }
+    with subprocess.Popen(
+        [*COMMAND, *options.split()], env=environment, stdout=theirs, stderr=theirs
+    ):
+        os.close(theirs)
+        output = b""
+        with open(ours, "rb", buffering=0) as terminal:
+            try:
+                while chunk := terminal.read(4096):
+                    output += chunk
+            except OSError:
+                pass
+    return output.decode()
+
+
+@pytest.mark.slow
+def test_the_bar_and_the_cache(tmp_path):
+    in_a_terminal("TOI4 --method accelerated --no-cache", tmp_path)
+    assert not list(tmp_path.rglob("*-cache"))
+    first, second = (in_a_terminal("JOS1 --points 30", tmp_path) for _ in range(2))
+    hit = "cache hit for 'jit__swept'"
+    assert hit not in first and hit in second
+    for text in (first, second):
+        assert "mojax: compiling" in text and re.search(r"30/30 .*point", text)
+        assert "30 of 30 converged" in text
