@@ -110,12 +110,14 @@ def summary(solution: Results) -> str:
         return "Solution: no points"
     lines = [f"Solution: {converged.sum()} of {status.size} converged, iterations {_span(nit)}"]
     shown = converged if converged.any() else ~converged
-    if converged.any() and not converged.all():
-        lines.append(f"Over the {converged.sum()} that converged:")
+    covered = f" over the {converged.sum()} that converged" * bool(
+        0 < converged.sum() < status.size
+    )
     columns = shown_objectives(solution)
     for k, (name, values) in enumerate(columns[:_SHOWN_OBJECTIVES]):
         maximised = not is_merit(solution) and any(solution.maximize[k : k + 1])
-        lines.append(f"{name}{' (maximised)' if maximised else ''}: {_span(values[shown])}")
+        label = name + " (maximised)" * maximised
+        lines.append(f"{label}: {_span(values[shown])}{covered}")
     if len(columns) > _SHOWN_OBJECTIVES:
         lines.append(f"and {len(columns) - _SHOWN_OBJECTIVES} more objectives")
     return "\n  ".join(lines + _point(solution) + _failures(solution) + _caveats(solution))

@@ -9,10 +9,15 @@ import time
 
 import pytest
 
+from tests.helpers import slow
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
 COMMAND = [sys.executable, "-m", "mojax"]
 ENDLESS = """
-import jax.numpy as jnp, mojax
+import signal, mojax
+
+# A job in the background starts with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def f(x):
     print("tracing", flush=True)
@@ -22,7 +27,7 @@ problem = mojax.Problem(f)
 """
 
 
-@pytest.mark.parametrize("delay", [0.2, 4], ids=["compiling", "solving"])
+@pytest.mark.parametrize("delay", [0.2, slow(4)], ids=["compiling", "solving"])
 def test_ctrl_c_without_the_bar(delay, tmp_path):
     (tmp_path / "own.py").write_text(ENDLESS)
     options = "own.py:problem --n 50 --method proximal-gradient --max-iter 1000000000 --no-cache"
@@ -30,7 +35,6 @@ def test_ctrl_c_without_the_bar(delay, tmp_path):
         [*COMMAND, *options.split()],
         cwd=tmp_path,
         stdout=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         try:
             assert process.stdout.readline() == b"tracing\n"

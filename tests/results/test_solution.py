@@ -127,7 +127,7 @@ def test_convergence_on_a_logarithmic_axis(solution):
 
 def test_the_summary_says_what_it_covers_and_shows_a_single_x():
     front = made_up(2)
-    assert "Over the 29 that converged:" in repr(front) and "Over" not in repr(front[:3])
+    assert "over the 29 that converged" in repr(front) and "over" not in repr(front[:3])
     fun = np.array([4e-72, 4.0])
     point = dataclasses.replace(front[0], x=np.array([1e-36, 2.0]), fun=fun)
     assert "F1: 0\n  F2: 4\n  x[0] = 0, x[1] = 2" in repr(point)

@@ -15,7 +15,9 @@ from mojax._engines.interior.turn import SOFTNESS
 from mojax._model.model import Model
 
 # The first barrier, relative to the goal's size: for each degree of `Hint.near`.
-_FIRST_BARRIER = (0.1, 1e-3, 1e-5)
+_FIRST_BARRIER = (0.1, 1e-3, 1e-7)
+# It is at least this many roundings.
+_LEAST_BARRIER = 100
 # A start is moved at most this share of its span away from a bound.
 _PUSH = 0.01
 
@@ -93,7 +95,7 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
     size = jnp.where(scales.variation > 0, scales.size, jnp.maximum(scales.size, 1))
     if goal.hint is not None:
         size = jnp.where(goal.hint.size > 0, goal.hint.size, size)
-    barrier = jnp.array(_FIRST_BARRIER, z.dtype)[near] * size
+    barrier = jnp.maximum(jnp.array(_FIRST_BARRIER, z.dtype)[near], _LEAST_BARRIER * eps) * size
     targets = barrier * rows.share
 
     # This far from its bound, a row's barrier matches the objectives' force.

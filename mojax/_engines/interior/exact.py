@@ -42,6 +42,7 @@ def finish(rows: Rows, state: State, here: Local, step: Step, found: Found, aim:
         after.violation <= jnp.maximum(before.violation, jnp.maximum(_LEEWAY * aim, _LEAST_LEEWAY))
     ) & all_finite(found.z, found.values, step.duals)
 
+    good &= jnp.any(step.tight & rows.is_goal & (step.duals > 0))
     duals = jnp.where(good, step.duals, state.duals)
     duals = jnp.where(rows.equal, duals, jnp.where(step.tight, jnp.maximum(duals, 0), 0))
     # f may have no derivative on a bound, so z stays where it was in those coordinates.

@@ -93,7 +93,8 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
     share = jnp.where(
         exact, jnp.minimum(controls.softness, eps**_EXACT_SOFTNESS), controls.softness
     )
-    soft = softness(here, give, share)
+    # A goal that has gone flat would make its rows so stiff that their duals lost every digit.
+    soft = softness(here, give, share) + jnp.where(rows.is_goal[1], eps**0.5 * controls.barrier, 0)
 
     start = jnp.where(exact & tight, 0, slacks)
     misses = excess + start - jnp.where(exact, 0, jnp.clip(excess + start, -noise, noise))

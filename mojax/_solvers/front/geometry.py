@@ -15,6 +15,8 @@ BLOCK = 256
 RANGE_SLACK = 16
 # So does a range below this fraction of its variation: the ends are not solved more exactly.
 _LEAST_RANGE = 1e-16
+# Beside two that conflict, an objective may be held by an equality, to epsilon to this power.
+_HELD = 0.7
 # Points lie on a curve if the path through them is at most this many diagonals of the unit cube.
 _LONGEST_CURVE = 1.5
 
@@ -30,11 +32,12 @@ class Scale(NamedTuple):
     def between(cls, low: Array, high: Array, variation: Array) -> "Scale":
         """`variation` says by how much each objective changes near the front."""
         slack, size = RANGE_SLACK * epsilon(low), jnp.maximum(jnp.abs(low), jnp.abs(high))
+        blur = slack if len(low) < 3 else max(slack, epsilon(low) ** _HELD)
         known = jnp.isfinite(variation) & (variation > tiny(low) ** 0.5)
         variation = jnp.where(known, variation, 1)
-        flat = ~(high - low > slack * size + max(slack**2, _LEAST_RANGE) * variation)
+        flat = ~(high - low > blur * size + max(slack**2, _LEAST_RANGE) * variation)
         # In the unit of a flat objective, its rounding errors stay small.
-        least = jax.lax.stop_gradient(jnp.where(jnp.isfinite(size), slack**0.5 * size, 0))
+        least = jax.lax.stop_gradient(jnp.where(jnp.isfinite(size), blur**0.5 * size, 0))
         return cls(low, jnp.where(flat, jnp.maximum(variation, least), high - low), flat)
 
     def scaled(self, fun: Array) -> Array:

@@ -48,7 +48,9 @@ def with_verdicts(front: Reached, scale: Scale, others: Array, feasible: Array) 
     rivals += _SLACK * eps * jnp.abs(rivals + (scale.ideal / scale.unit)[None])
     rivals = jnp.where(scale.flat[None], rivals - eps**0.5, rivals)
     counted = jnp.concatenate([feasible[: len(points) : stride], feasible[len(points) :]])
-    scores = jnp.where(counted, jnp.sum(rivals, axis=1), jnp.inf)
+    scores = jnp.where(counted, jnp.sum(rivals, axis=1, where=~scale.flat[None]), jnp.inf)
     margin = max(_CLEARLY[len(scale.unit) > 2], eps**_CLEARLY_POWER)
-    worse = beaten(points, jnp.sum(points, axis=1) - margin, rivals, scores)
+    worse = beaten(
+        points, jnp.sum(points, axis=1, where=~scale.flat[None]) - margin, rivals, scores
+    )
     return front._replace(status=jnp.where(success & worse, Status.DOMINATED.value, front.status))

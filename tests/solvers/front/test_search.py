@@ -161,7 +161,7 @@ def test_the_gradient_on_tnk():
 
     both = jax.jit(jax.value_and_grad(loss))
     for ripple in (0.1, 0.13):
-        for h in (1e-4, 1e-6):
+        for h in (1e-5, 1e-6):
             expected = differences(lambda r: both(r[0])[0], np.array([ripple]), h)
             np.testing.assert_allclose(both(ripple)[1], expected[0], rtol=1e-3)
 

@@ -67,7 +67,7 @@ def aims(
     path = pieces.Path.through(
         corners, stage.density, jax.lax.stop_gradient(archive.scale).scaled(tried)
     )
-    references, directions, on_curve = pieces.aim(path, count, offset, lanes, share)
+    references, directions, on_curve = pieces.aim(path, count, offset, lanes)
 
     known = jnp.maximum(jnp.sum(archive.kept, dtype=jnp.int32), 1)
     spacing = archive.gaps[jnp.minimum(jnp.maximum(count, m + 1), known) - 1]

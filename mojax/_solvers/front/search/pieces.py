@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import ratio, tiny
+from mojax._base.numerics import epsilon, ratio, tiny
 from mojax._batch.loop import map_lanes
 from mojax._solvers.front.geometry import BLOCK, along, count_below, side_lengths, squared_distances
 
@@ -19,8 +19,12 @@ _MIDDLE = 0.3
 _ITERATIONS = 4
 # The ray that leads to the end of a piece follows the gap, with a slope between these.
 _TILT = (0.003, 0.05)
+# The end of a piece stays this clear of being dominated by that of the next.
+_MARGIN, _MARGIN_IN_ROUNDINGS = 1e-7, 1000
 # The spacing is chosen from this many candidates.
 _CANDIDATES = 128
+# A piece's number of steps is rounded up from here, so that none is over 1.35 times the spacing.
+_ROUNDING = 0.65
 
 
 class Aims(NamedTuple):
@@ -65,11 +69,8 @@ def within_gaps(path: Path, draws: Array) -> Array:
     return path.corners[side] + shares[:, None] * (path.corners[side + 1] - path.corners[side])
 
 
-def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> Aims:
-    """`count` aims. Those between the ends of a piece are moved along by `offset` spacings.
-
-    The end of a piece stays `margin` clear of being dominated by that of the next.
-    """
+def aim(path: Path, count: Array, offset: Array, lanes: int) -> Aims:
+    """`count` aims. Those between the ends of a piece are moved along by `offset` spacings."""
     corners, lengths, gaps = path
     travelled = jnp.pad(jnp.cumsum(jnp.where(gaps, 0, lengths)), (1, 0))
     piece_of = jnp.pad(jnp.cumsum(gaps, dtype=jnp.int32), (1, 0))
@@ -98,7 +99,9 @@ def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> A
     reach, width = (jnp.max(part, axis=1, keepdims=True) for part in (ahead, behind))
     directions = ratio(ahead, reach) + jnp.clip(ratio(width, reach), *_TILT)
     # Across the long side of a gap it goes only halfway, or it might end on the other piece.
-    clearance = margin + jnp.where(width > reach, behind / 2, 0)
+    clearance = max(_MARGIN, _MARGIN_IN_ROUNDINGS * epsilon(own)) + jnp.where(
+        width > reach, behind / 2, 0
+    )
     at_gap = (begins | ends)[:, None]
     references = jnp.where(at_gap, own + behind - clearance, references)
 
@@ -115,15 +118,13 @@ def aim(path: Path, count: Array, offset: Array, lanes: int, margin: float) -> A
 
 
 def _allotted(sizes: Array, pieces: Array, count: Array) -> Array:
-    """How many points each piece gets, so that the widest spacing is least."""
+    """How many points each piece gets, so that their spacings are about equal."""
     exists, total = jnp.arange(len(sizes)) < pieces, jnp.sum(sizes) + tiny(sizes)
     points, most_spare = jnp.stack([count, jnp.minimum(count, 2 * pieces + 1)]).astype(sizes.dtype)
     # Each piece takes up to two points more than its share of the length.
     spare = np.linspace(0, 1, _CANDIDATES, dtype=sizes.dtype) * most_spare
     steps = (points - spare)[:, None] * (sizes / total)[None]
-    options = jnp.where(exists[None], 1 + jnp.where(steps < 0.5, 0, jnp.ceil(steps)), 0).astype(
-        jnp.int32
-    )
+    options = jnp.where(exists[None], 1 + jnp.floor(steps + _ROUNDING), 0).astype(jnp.int32)
     counts = options[jnp.argmax(jnp.sum(options, axis=1, dtype=jnp.int32) <= count)]
     left = jnp.maximum(count - jnp.sum(counts, dtype=jnp.int32), 0)
     longest = jnp.argmax(sizes * np.linspace(1, 0.99, len(sizes), dtype=sizes.dtype))

@@ -154,11 +154,11 @@ class _Rounds:
         own += self.share * jnp.sum(own, axis=1, keepdims=True)
         aims = aims._replace(references=jnp.where(stage.seeds, own, aims.references))
         near = ~fresh | (~stage.ends & self.feasible[origin])
-        near = jnp.where(stage.resettles & aims.on_curve & near, 2, near.astype(jnp.int32))
+        near = jnp.where(~stage.explores & aims.on_curve & ~fresh, 2, near.astype(jnp.int32))
         goals = aiming.goals(archive.scale, aims, stage, near, self.share)
 
         archive, aims, frozen = jax.lax.stop_gradient((archive, aims, goals._replace(hint=None)))
-        best = self._best_starts(archive, frozen, aims)
+        best = self._best_starts(archive, frozen, aims, ~stage.explores & aims.on_curve)
         rough = jnp.any(archive.kept & (archive.points.status != Status.SUCCESS.value))
         steps = jnp.where(stage.explores | (aims.shun > 0) | rough, crossing.STEPS, 0)
         donors, width = (
@@ -178,7 +178,9 @@ class _Rounds:
         handicaps = jnp.where(failed, _HANDICAP / self.lanes, jnp.zeros_like(archive.gaps))
         return jnp.where(archive.kept, handicaps, jnp.inf)
 
-    def _best_starts(self, archive: Archive, goals: Goal, aims: aiming.Aims) -> Array:
+    def _best_starts(
+        self, archive: Archive, goals: Goal, aims: aiming.Aims, nearest: Array
+    ) -> Array:
         """For each goal, the best kept point; if possible, one that can move and is not shunned."""
         places, weights = (
             archive.places(self.share),
@@ -190,9 +192,13 @@ class _Rounds:
         handicaps = jnp.where(stuck & aims.on_curve, handicaps + _STUCK / self.lanes, handicaps)
 
         def best(lane: tuple[Goal, Array]) -> Array:
-            levels = crossing.level(lane[0], archive.values) + handicaps
-            shunned = squared_distances(places, lane[1]) < aims.shun**2
-            return jnp.argmin(jnp.where(shunned, levels + 2, levels))
+            levels, squares = (
+                crossing.level(lane[0], archive.values),
+                squared_distances(places, lane[1]),
+            )
+            # Along a flat stretch, even a point far off is about as good as any.
+            costs = jnp.where(nearest, jnp.sqrt(squares) + levels / 10, levels) + handicaps
+            return jnp.argmin(jnp.where(squares < aims.shun**2, costs + 2, costs))
 
         return archive.points.x[map_lanes(best, (goals, aims.references), BLOCK)]
 
