@@ -6,7 +6,18 @@ import warnings
 
 from benchmarks.timing import set_up
 
-NAMES = ("zfista_rows", "overhead", "portfolio", "evolution", "gradients", "scaling", "tails")
+NAMES = (
+    "zfista_rows",
+    "overhead",
+    "portfolio",
+    "evolution",
+    "gradients",
+    "scaling",
+    "tails",
+    "races",
+    "first_calls",
+    "many_points",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -67,12 +67,25 @@ def _costs(runs: list[Run]) -> dict[str, list[float]]:
     }
 
 
+def _spread_out_near_1(ax: Any) -> None:
+    """Most ratios are nearly 1 and a few are huge, so the axis is logarithmic in τ − 1."""
+    hair = 1e-5
+    scale = (lambda ratio: np.arcsinh((ratio - 1) / hair), lambda place: 1 + hair * np.sinh(place))
+    ax.set_xscale("function", functions=scale)
+    ticks = [1, 1.0001, 1.001, 1.01, 1.1, 2, 10]
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set_xticks([], minor=True)
+    ax.set_xlim(1, 30)
+
+
 def _profiles(results: list[list[Run]], path: pathlib.Path) -> None:
     costs = list(map(_costs, results))
     figure, wins = Figure(figsize=(13, 7), layout="constrained"), []
     for ax, measure in zip(np.ravel(figure.subplots(2, 3)), costs[0], strict=True):
         by_algorithm = dict(zip(ALGORITHMS, np.transpose([c[measure] for c in costs]), strict=True))
         plot.performance_profile(by_algorithm, ax=ax).set_title(measure)
+        if measure == "hypervolume":
+            _spread_out_near_1(ax)
         shares = metrics.performance_profile(by_algorithm)[1].values()
         wins.append([measure, *(f"{share[0]:.0%}" for share in shares)])
     figure.savefig(path, dpi=80)

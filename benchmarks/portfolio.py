@@ -1,6 +1,6 @@
-"""The 100-point front of port5 (225 assets) against CVXPY and jaxopt's weighted sums."""
+"""Portfolio fronts of 100 points, against CVXPY and jaxopt's weighted sums."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +9,7 @@ import jaxopt
 import numpy as np
 
 import mojax
-from benchmarks import orlib
+from benchmarks import orlib, tails
 from benchmarks.timing import seconds, table, timed
 
 POINTS = 100
@@ -48,6 +48,43 @@ def _jaxopt(portfolio: orlib.Portfolio, tol: float) -> Callable[[], Any]:
     return lambda: solve(np.linspace(0, 1, POINTS))
 
 
+def _race(
+    name: str, problem: mojax.Problem, risk: Any, mean: np.ndarray, sides: list[Any]
+) -> list[str]:
+    """CVXPY minimises the risk at each of our returns, which gives our error too."""
+    (x,), target, start = risk.variables(), cp.Parameter(), np.full(len(mean), 1 / len(mean))
+    (ours,) = timed(lambda: mojax.pareto_front(problem, start), repeats=3)
+    risks, returns = np.asarray(ours.result.fun).T
+    rows = [x >= 0, cp.sum(x) == 1, mean @ x / np.ptp(returns) >= target, *sides]
+    program = cp.Problem(cp.Minimize(risk / np.ptp(risks)), rows)
+
+    def solve(value: float) -> float:
+        target.value = value / np.ptp(returns) - 1e-9
+        return float(program.solve(solver=cp.CLARABEL))
+
+    (theirs,) = timed(lambda: np.array([solve(value) for value in returns]), repeats=1)
+    error = np.max(np.abs(risks / np.ptp(risks) - theirs.result))
+    times = seconds(ours.first), seconds(ours.later), seconds(theirs.later)
+    return [name, *times, f"{theirs.later / ours.later:.1f}", f"{error:.0e}"]
+
+
+def _with_constraints(portfolio: orlib.Portfolio) -> Iterator[list[str]]:
+    mean, covariance, x = portfolio.mean, portfolio.covariance, cp.Variable(225)
+    bands = np.arange(225) % 10 == np.arange(10)[:, None]
+    sets = [mojax.constraints.Simplex(), mojax.constraints.Linear(bands, 0.03, 0.2)]
+    problem = mojax.Problem(
+        lambda w: (w @ covariance @ w, mean @ w), constraint=sets, maximize=[False, True]
+    )
+    risk = cp.quad_form(x, cp.psd_wrap(covariance))
+    yield _race(
+        "port5, ten sector bands", problem, risk, mean, [bands @ x >= 0.03, bands @ x <= 0.2]
+    )
+
+    returns = tails.scenarios(1000)
+    risk = cp.sum_largest(-returns @ cp.Variable(tails.ASSETS), 50) / 50
+    yield _race("CVaR, 1,000 scenarios", tails.cvar(returns), risk, returns.mean(axis=0), [])
+
+
 def main() -> None:
     if not (orlib.DATA / "orlib").is_dir():
         print("\nThe portfolio benchmark is skipped: set MOJAX_DATA to a folder that holds orlib/.")
@@ -78,3 +115,5 @@ def main() -> None:
             for name, timing in zip(calls, timings, strict=True)
         ),
     )
+    header = ["problem", "first call", "later calls", "CVXPY", "ratio", "difference in risk"]
+    table("Portfolios with constraints and tails", header, _with_constraints(portfolio))

@@ -8,30 +8,37 @@ import jax
 import numpy as np
 
 import mojax
-from benchmarks.timing import once, seconds, table
+from benchmarks.timing import seconds, table, timed
 
 ASSETS, POINTS = 30, 20
 
 
-def _front(returns: Any) -> mojax.Solution:
-    tail = mojax.penalties.Largest(lambda w: -returns @ w, len(returns) // 20)
-    problem = mojax.Problem(
+def scenarios(count: int) -> np.ndarray:
+    """Generated returns, with fat tails and a common factor."""
+    rng = np.random.default_rng(0)
+    own = rng.standard_t(4, (count, ASSETS)) * rng.uniform(0.01, 0.03, ASSETS)
+    return own + 0.01 * rng.normal(size=(count, 1)) + rng.uniform(0, 0.003, ASSETS)
+
+
+def cvar(returns: Any) -> mojax.Problem:
+    return mojax.Problem(
         lambda w: (0.0, returns.mean(axis=0) @ w),
-        [tail, None],
+        [mojax.penalties.Largest(lambda w: -returns @ w, len(returns) // 20), None],
         constraint=mojax.constraints.Simplex(),
         maximize=[False, True],
     )
-    return mojax.pareto_front(problem, np.full(ASSETS, 1 / ASSETS), POINTS)
+
+
+def _front(returns: Any) -> mojax.Solution:
+    return mojax.pareto_front(cvar(returns), np.full(ASSETS, 1 / ASSETS), POINTS)
 
 
 def _rows() -> Iterator[list[str]]:
     before = None
     for count in (200, 2_000, 20_000):
-        rng = np.random.default_rng(0)
-        returns = rng.standard_t(4, (count, ASSETS)) * rng.uniform(0.01, 0.03, ASSETS)
-        returns += 0.01 * rng.normal(size=(count, 1)) + rng.uniform(0, 0.003, ASSETS)
+        returns = scenarios(count)
         program = jax.jit(_front).lower(returns).compile()
-        front, time = once(functools.partial(program, returns))
+        ((front, _, time),) = timed(functools.partial(program, returns), repeats=3)
         used: Any = program.memory_analysis()
         memory = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
         growth = (

@@ -120,7 +120,10 @@ def _run(options: argparse.Namespace) -> int:
         # Before the solve, so that a bad path does not waste it.
         outputs.prepare(options.out)
     if not job.are_random:
-        print(f"Read {lane_count(job.starts)} starts from {options.starts}", flush=True)
+        print(
+            f"Read {lane_count(job.starts)} starts of size {job.layout.size} from {options.starts}",
+            flush=True,
+        )
     began = time.perf_counter()
     solution = process.interruptibly(lambda: _solve(options, job))
     title = f"{options.problem}, n = {job.layout.size}" + (", with l1" if options.l1 else "")

@@ -14,6 +14,8 @@ _MAX_BYTES = 200_000_000
 _SPACES = "[ \u00a0\u202f'’]"
 # The columns of x in front.csv, and the names that tools give to a column of row numbers.
 _COORDINATE = re.compile(r"x((?:\[\d+\])*)")
+# A spreadsheet's errors, such as #DIV/0!, start like a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0#]{2,}[!?]?$)")
 _LABELS = re.compile(
     r"|#|id|idx|index|no\.?|nr\.?|row|point|start|name|label|unnamed: 0", re.IGNORECASE
 )
@@ -56,16 +58,16 @@ def _from_array(path: pathlib.Path) -> np.ndarray:
 
 def _from_rows(rows: list[Row], separator: str) -> np.ndarray:
     header, body = _header_and_body(rows)
+    names = [name.lower() for name in header]
     if not body:
         raise ValueError("it has no row of numbers")
-    body = [row for row in body if row.cells != header and not row.cells[0].startswith("#")]
-    columns, shape = _columns(header, body)
-    width = max(len(body[0].cells), max(columns) + 1)
+    body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
+    columns, shape = _columns(names, body)
+    least = max(columns) + 1
     for line, cells in body:
-        if len(cells) != width and not (
-            _has_coordinates(header) and max(columns) < len(cells) <= len(header)
-        ):
-            raise ValueError(f"line {line} has {len(cells)} cells where {width} are expected")
+        beyond = [] if _has_coordinates(names) else cells[least:]
+        if len(cells) < least or not _is_text(beyond):
+            raise ValueError(f"line {line} has {len(cells)} cells where {least} are expected")
     body = [Row(line, [cells[k] for k in columns]) for line, cells in body]
     mark = _decimal_mark(body, separator)
     return np.array([[_value(cell, mark, line) for cell in cells] for line, cells in body]).reshape(
@@ -83,7 +85,7 @@ def _has_coordinates(cells: list[str]) -> bool:
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """What stands above the header is a title."""
     for k, row in enumerate(rows):
-        if _has_coordinates(row.cells):
+        if _has_coordinates([cell.lower() for cell in row.cells]):
             return row.cells, rows[k + 1 :]
     rows = [
         Row(line, [cells[0].lstrip("# "), *cells[1:]]) if _is_text(cells) else Row(line, cells)
@@ -110,9 +112,14 @@ def _is_text(cells: list[str]) -> bool:
 
 
 def _is_numbers(cells: list[str]) -> bool:
-    """The first cell may be a label."""
+    """The first cell may be a label, and the last a note."""
     given = [cell for cell in cells if cell]
-    return all(map(_readings, given[len(given) > 2 :])) and not cells[0].startswith("#")
+    given = given[: -1 if len(given) > 2 and _is_note(given[-1]) else None]
+    return all(map(_readings, given[len(given) > 2 :])) and not _COMMENT.match(cells[0])
+
+
+def _is_note(cell: str) -> bool:
+    return not re.search(r"\d|^#|^n/?a$", cell, re.IGNORECASE) and not _readings(cell)
 
 
 def _counts_the_columns(rows: list[Row]) -> bool:
@@ -147,6 +154,12 @@ def _columns(header: list[str], body: list[Row]) -> tuple[list[int], tuple[int, 
         if any("".join(row.cells[k : k + 1]) for row in body)
     ]
     columns = [k for k in columns if k < len(body[0].cells)]
+    if (
+        header
+        and columns[1:]
+        and all(_is_note(row.cells[columns[-1]]) for row in body if row.cells[columns[-1] :])
+    ):
+        columns = columns[:-1]
     labels = [row.cells[columns[0]] if columns[0] < len(row.cells) else "" for row in body]
     named = len(header) > max(columns) and _LABELS.fullmatch(header[columns[0]])
     numbered = len(header) == max(columns) and labels == [str(k + 1) for k in range(len(body))]

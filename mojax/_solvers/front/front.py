@@ -18,7 +18,7 @@ from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
 from mojax._solvers.front.one_start import sweep
-from mojax._solvers.front.search import search
+from mojax._solvers.front.search import schedule, search
 from mojax._solvers.front.search.starts import point_like_the_bounds, scattered, unit_points
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._statement.methods import Method
@@ -88,7 +88,7 @@ def pareto_front(
         more: tuple[Any, ...]
         if searches:
             table = unit_points(drawn, staged.layout.size) if drawn else None
-            solves = search.solve_count(staged.m, count, num_points)
+            solves = schedule.solve_count(staged.m, count, num_points)
             solver, more = _searched, (table, seed, x0 is not None)
         else:
             solves = sweep.solve_count(plan, staged.m, num_points)

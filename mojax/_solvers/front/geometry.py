@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mojax._base.numerics import epsilon, ratio, root, tiny
@@ -42,6 +43,12 @@ class Scale(NamedTuple):
 
     def scaled(self, fun: Array) -> Array:
         return (fun - self.ideal[None]) / self.unit[None]
+
+
+def preferences(m: int) -> np.ndarray:
+    """For each end, the relative shares of the other objectives: from 1 to 2, in rotation."""
+    turns = (np.arange(m)[None] - np.arange(m)[:, None]) % m
+    return np.where(turns > 0, 1 + (turns - 1) / max(m - 2, 1), 0)
 
 
 def squared_distances(points: Array, point: Array) -> Array:

@@ -229,3 +229,15 @@ def test_the_built_in_classics_are_pymoos(name):
         factors = np.transpose(ours) / rows
         assert factors.min() > 0
         np.testing.assert_allclose(factors, np.tile(factors[0], (200, 1)), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [1, 3])
+def test_strict_float32_and_few_points(m):
+    centres = np.eye(3, dtype=np.float32)[:m]
+    problem = base(centres, dtype=np.float32, constraint=Box(np.full(3, -2), 2))
+    strict = jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise")
+    with strict[0], strict[1]:
+        front = pareto_front(problem, np.zeros(3, np.float32), 2, starts=5)
+    assert front.x.dtype == np.float32 and front.x.min() > -1e-3
+    np.testing.assert_allclose(front.x.sum(axis=1), 1, atol=1e-3)

@@ -25,7 +25,7 @@ from mojax._batch.loop import Plan
 from mojax._engines.engine import Goal, Hint, is_stationary
 from mojax._model.model import Model
 from mojax._solvers.front import rounds
-from mojax._solvers.front.geometry import RANGE_SLACK, Scale
+from mojax._solvers.front.geometry import RANGE_SLACK, Scale, preferences
 from mojax._solvers.front.rounds import Round
 from mojax._solvers.front.scatter import scattered_around
 from mojax._solvers.outputs import Reached
@@ -102,12 +102,6 @@ def lane_count(plan: Plan, model: Model) -> int:
 
 def stage_count(plan: Plan) -> int:
     return 1 + len(plan.engine.tie_breaking_shares(0))
-
-
-def preferences(m: int) -> np.ndarray:
-    """For each end, the relative shares of the other objectives: from 1 to 2, in rotation."""
-    turns = (np.arange(m)[None] - np.arange(m)[:, None]) % m
-    return np.where(turns > 0, 1 + (turns - 1) / max(m - 2, 1), 0)
 
 
 def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:

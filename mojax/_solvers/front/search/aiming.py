@@ -1,10 +1,4 @@
-"""What each lane of a round aims at, in objectives scaled to the archive's ranges.
-
-The first round minimises each objective from the starts, and the next ones descend from each start.
-In an exploring round, a few lanes stay on the ends, nearly half probe anywhere in the cube of
-objectives, and the rest fill in near known points. The last rounds settle: a curve is spaced
-evenly, and each point of a surface is challenged from elsewhere.
-"""
+"""What each lane of a round aims at, in objectives scaled to the archive's ranges."""
 
 from typing import NamedTuple
 
@@ -16,10 +10,10 @@ from jax import Array
 from mojax._base.numerics import matmul, noise
 from mojax._base.trees import select
 from mojax._engines.engine import Goal, Hint
-from mojax._solvers.front.geometry import Scale, in_line, is_curve
-from mojax._solvers.front.one_start.ends import preferences
+from mojax._solvers.front.geometry import Scale, in_line, is_curve, preferences
 from mojax._solvers.front.search import pieces
 from mojax._solvers.front.search.archive import Archive
+from mojax._solvers.front.search.schedule import Stage
 
 # The shares of the other objectives in the first round, when the ranges are only a guess.
 _FIRST_SHARES = (1e-3, 0, 1e-6, 1e-1)
@@ -29,17 +23,6 @@ _ELSEWHERE = 2
 _HOLE = 0.7
 # Probes reach this far beyond the cube.
 _OVERSHOOT = 1.1
-
-
-class Stage(NamedTuple):
-    """The kind of a round. It settles unless it seeds or explores."""
-
-    ends: Array
-    seeds: Array
-    explores: Array
-    resettles: Array  # whether the round before settled too
-    used: Array  # the lanes that it needs
-    density: Array  # about how many points lie along a curve by then, if evenly
 
 
 class Aims(NamedTuple):
@@ -53,30 +36,24 @@ def aims(
     archive: Archive, tried: Array, stage: Stage, lanes: int, share: float, key: Array
 ) -> Aims:
     places, half = archive.places(share), lanes // 2
-    m, dtype = places.shape[1], places.dtype
+    m, dtype, draws = places.shape[1], places.dtype, noise((lanes, 2), key + 3, places.dtype)
+    count = jnp.where(stage.explores, lanes - half, stage.used)
+
     # The last rounds follow only the round before, so that they forget how the front was found.
     in_hole = archive.gaps > _HOLE * archive.gaps[3 * lanes // 4]
-    live = archive.kept & (archive.picked | in_hole | ~stage.resettles)
-    corners = places[in_line(places, live)]
-    count, draws = (
-        jnp.where(stage.explores, lanes - half, stage.used),
-        noise((lanes, 2), key + 3, dtype),
-    )
+    live = archive.kept & (archive.picked | in_hole | (stage.settled < 1))
+    tried = jax.lax.stop_gradient(archive.scale).scaled(tried)
+    path = pieces.Path.through(places[in_line(places, live)], stage.density, tried)
     # Each exploring round falls between those before.
     offset = jnp.where(stage.explores, draws[0, 1] - 0.5, 0)
-    path = pieces.Path.through(
-        corners, stage.density, jax.lax.stop_gradient(archive.scale).scaled(tried)
-    )
     references, directions, on_curve = pieces.aim(path, count, offset, lanes)
 
     known = jnp.maximum(jnp.sum(archive.kept, dtype=jnp.int32), 1)
-    spacing = archive.gaps[jnp.minimum(jnp.maximum(count, m + 1), known) - 1]
-    jitter = jnp.where(stage.explores, jnp.minimum(spacing, 1), 0) * (
-        2 * noise((lanes, m), key, dtype) - 1
-    )
+    spacing = jnp.minimum(archive.gaps[jnp.minimum(jnp.maximum(count, m + 1), known) - 1], 1)
+    jitter = jnp.where(stage.explores, spacing, 0) * (2 * noise((lanes, m), key, dtype) - 1)
     near = places[jnp.arange(lanes, dtype=jnp.int32) % known] + jitter
     if m > 2:
-        on_curve &= is_curve(corners) & (known > 2 * m)
+        on_curve &= is_curve(path.corners) & (known > 2 * m)
     references, directions = select(on_curve, (references, directions), (near, jnp.ones_like(near)))
 
     # An exploring round has its probes first.
@@ -88,7 +65,7 @@ def aims(
         jnp.where(probing, probes, references[filling]),
         jnp.where(probing, 1, directions[filling]),
         on_curve,
-        jnp.where(on_curve | stage.explores, 0, _ELSEWHERE * jnp.minimum(spacing, 1)),
+        jnp.where(on_curve | stage.explores, 0, _ELSEWHERE * spacing),
     )
 
 
@@ -105,16 +82,14 @@ def goals(scale: Scale, aimed: Aims, stage: Stage, near: Array, share: float) ->
     (lanes, m), dtype = aimed.references.shape, aimed.references.dtype
     lane, eye = np.arange(lanes), np.eye(m, dtype=dtype)
     seeks_end = stage.ends | (stage.explores & (lane < 2 * m))
-    shares = jnp.where(
-        stage.ends, np.array(_FIRST_SHARES, dtype)[lane // m % len(_FIRST_SHARES)], share
-    )
+    first_shares = np.array(_FIRST_SHARES, dtype)[lane // m % len(_FIRST_SHARES)]
+    shares = jnp.where(stage.ends, first_shares, share)
     of_ends = eye[lane % m] + shares[:, None] * preferences(m).astype(dtype)[lane % m]
     mixes = jnp.where(seeks_end[:, None, None], of_ends[:, None], (eye + share)[None])
     # An objective that is flat across the front must not be the one that attains the maximum.
     references = jnp.where(scale.flat[None], 2, aimed.references)
-    references = jnp.where(seeks_end[:, None], 0, references) + matmul(
-        mixes, scale.ideal / scale.unit
-    )
+    references = jnp.where(seeks_end[:, None], 0, references)
+    references += matmul(mixes, scale.ideal / scale.unit)
     directions = jnp.where(seeks_end[:, None] | stage.seeds, 1, aimed.directions)
     sizes = jnp.full(lanes, ~stage.seeds, dtype)
     return Goal(references, directions, mixes / scale.unit[None, None], Hint(sizes, near))

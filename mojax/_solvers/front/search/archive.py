@@ -11,8 +11,14 @@ from mojax._base.numerics import epsilon, matmul
 from mojax._base.status import Status
 from mojax._base.trees import select, take
 from mojax._batch.loop import map_lanes
-from mojax._solvers.front.geometry import BLOCK, Scale, beaten, farthest_first, squared_distances
-from mojax._solvers.front.one_start.ends import preferences
+from mojax._solvers.front.geometry import (
+    BLOCK,
+    Scale,
+    beaten,
+    farthest_first,
+    preferences,
+    squared_distances,
+)
 from mojax._solvers.outputs import Reached
 
 # A point that is best in one objective by a hair, and awful in another, inflates the ranges. So

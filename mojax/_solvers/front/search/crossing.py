@@ -58,4 +58,4 @@ def crossed(
         unknown = start, jnp.zeros((), start.dtype), jnp.zeros(excess.shape, start.dtype)
         return jax.lax.fori_loop(0, steps, attempt, unknown)[0]
 
-    return map_lanes(cross, (starts, goals, changes), width)
+    return map_lanes(cross, (starts, jax.lax.stop_gradient(goals), changes), width)

@@ -1,0 +1,88 @@
+"""What a person waits for: first calls, each in a process of its own."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mojax
+from benchmarks.timing import once, seconds, set_up, table
+
+N, FRESH_PROCESSES = 10, 3
+CASES = ("InteriorPoint", "Adaptive")
+
+
+def _distances(x: Any, centres: Any) -> list[Any]:
+    return [jnp.sum((x - centre) ** 2) for centre in centres]
+
+
+def _measure(case: str, m: int) -> list[float]:
+    """The first call; for mojax also a rerun with another number in f."""
+    centres = np.random.default_rng(0).normal(size=(m, N))
+    if case == "jaxopt":
+        import jaxopt
+
+        solver = jaxopt.ProjectedGradient(
+            lambda x, shares: shares @ jnp.stack(_distances(x, centres)),
+            jaxopt.projection.projection_box,
+            tol=1e-5,
+        )
+        solve = jax.jit(jax.vmap(lambda shares: solver.run(jnp.zeros(N), (-1, 1), shares).params))
+        return [once(lambda: solve(np.random.default_rng(0).dirichlet(np.ones(m), 100)))[1]]
+
+    def trace(scale: Any) -> Any:
+        problem = mojax.Problem(
+            lambda x: _distances(x, scale * centres), constraint=mojax.constraints.Box(-1, 1)
+        )
+        return mojax.pareto_front(problem, np.zeros(N), method=getattr(mojax, case.split()[0])()).x
+
+    if case.endswith("gradient"):
+        return [once(lambda: jax.grad(lambda scale: jnp.sum(trace(scale) ** 2))(1.0))[1]]
+    return [once(lambda: trace(1.0))[1], once(lambda: trace(1.1))[1]]
+
+
+def _fresh(case: str, m: int, repeats: int = FRESH_PROCESSES) -> list[float]:
+    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.first_calls", case, str(m)]
+    runs = [subprocess.check_output(command, text=True).splitlines()[-1] for _ in range(repeats)]
+    return [
+        statistics.median(map(float, times)) for times in zip(*map(str.split, runs), strict=True)
+    ]
+
+
+def _rows() -> Iterator[list[Any]]:
+    for m in (2, 3):
+        (theirs,) = _fresh("jaxopt", m)
+        for case in CASES:
+            (first, rerun), (gradient,) = _fresh(case, m), _fresh(f"{case} gradient", m, 1)
+            ratios = f"{first / theirs:.1f}", f"{gradient / first:.1f}", f"{rerun / first:.3f}"
+            yield [f"`{case}`", m, seconds(first), *ratios]
+
+
+def _command_twice() -> list[float]:
+    command = [sys.executable, "-m", "mojax", "JOS1", "--n", "50", "--l1", "--progress"]
+    with tempfile.TemporaryDirectory() as folder:
+        options: dict[str, Any] = {"env": os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}}
+        texts = [subprocess.run(command, capture_output=True, **options).stdout for _ in range(2)]
+    return [float(re.findall(rb"([\d.]+) s with", text)[0]) for text in texts]
+
+
+def main() -> None:
+    header = ["method", "objectives", "first call", "over jaxopt's", "first gradient over it"]
+    table("First calls of a front", [*header, "a rerun over it"], _rows())
+    first, second = _command_twice()
+    print(
+        f"\nThe command's solve takes {first} s, and {second / first:.2f} of that in a second run."
+    )
+
+
+if __name__ == "__main__":
+    set_up()
+    print(*_measure(sys.argv[1], int(sys.argv[2])))
