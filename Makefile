@@ -18,9 +18,10 @@ run: $(VENV)/.plot
 test: $(VENV)/.test
 	$(PYTEST)
 
-# The slow tests run long enough to want the optimisations that conftest.py turns off.
+# The paper's rows run long enough to want the optimisations that conftest.py turns off.
 test-slow: $(VENV)/.test
-	XLA_FLAGS= $(PYTEST) -m slow
+	$(PYTEST) -m slow --ignore tests/engines/proximal
+	XLA_FLAGS= $(PYTEST) -m slow tests/engines/proximal
 
 test-browser: $(VENV)/.browser
 	$(BIN)/python -m pytest -q -m browser tests/plot

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax._src import config
+from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -53,6 +54,11 @@ def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
                 holder.set_local(value)
 
     return adopted
+
+
+def reread_cache_settings() -> None:
+    """JAX reads those of its persistent cache only once, unless told otherwise."""
+    compilation_cache.reset_cache()
 
 
 def new_primitive(name: str, values: Callable[..., Any], jvp: Any, batch: Any) -> Any:

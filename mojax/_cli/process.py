@@ -11,9 +11,8 @@ from typing import TypeVar
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
-from mojax._base.unstable import thread_settings
+from mojax._base.unstable import reread_cache_settings, thread_settings
 
 INTERRUPTED = 130
 # The oldest programs are deleted once the cache is larger than this.
@@ -50,7 +49,7 @@ def caching(enabled: bool) -> Iterator[None]:
 def _apply(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    compilation_cache.reset_cache()
+    reread_cache_settings()
 
 
 def _trim(entries: list[os.DirEntry[str]]) -> None:

@@ -28,6 +28,7 @@ def test_chunks_and_devices(options):
     np.testing.assert_allclose(actual.history.fun, expected.history.fun, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_batch_large_enough_for_threads():
     starts = np.random.default_rng(0).normal(size=(2001, 3))
     threaded = mojax.solve_batch(PROBLEM, starts)
@@ -37,6 +38,7 @@ def test_a_batch_large_enough_for_threads():
     assert len(threaded) == 2001 and mojax.solve_batch(PROBLEM, threaded).success.all()
 
 
+@pytest.mark.slow
 def test_chunk_size_bounds_the_working_memory():
     design, targets = np.ones((2, 5000, 3)), np.ones((2, 5000))
 
@@ -53,6 +55,7 @@ def test_chunk_size_bounds_the_working_memory():
     assert working_memory(400) < 1.5 * working_memory(8)
 
 
+@pytest.mark.slow
 def test_a_front_and_its_gradient_on_devices():
     def loss(a, devices):
         return jnp.sum(mojax.pareto_front(base([a, B]), X0, 7, devices=devices).x)
@@ -80,6 +83,7 @@ print(batch, front[2])
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -115,6 +119,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "platforms"), [(False, ["cuda", "tpu"]), slow(True, ["cuda"])])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solvers_and_gradients_lower_for_accelerators(name, x64, platforms):

@@ -6,6 +6,7 @@ import time
 
 import jax
 import numpy as np
+import pytest
 
 import mojax
 from tests.helpers import STARTS, X0, base, compilations
@@ -21,6 +22,7 @@ def test_one_bar_and_the_same_answer(capsys):
     np.testing.assert_allclose(shown.x, mojax.solve_batch(base(), STARTS).x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_one_bar_for_a_front(capsys):
     assert mojax.pareto_front(base(), X0, 5, progress=True, devices=2).success.all()
     bar = capsys.readouterr().err

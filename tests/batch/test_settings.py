@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import mojax
 from mojax._base.layout import Layout
 from mojax._batch.launch import launch
+from mojax._batch.progress import Count
 from tests import models
 from tests.helpers import STARTS, X0, A, B, base, off_segment
 
@@ -27,8 +28,8 @@ def test_every_thread_solves_the_same_problem():
     np.testing.assert_allclose(solution.x, np.tile(expected, (4000, 1)), atol=1e-6)
 
 
-@pytest.mark.parametrize("bar_length", [None, 2])
-def test_shares_run_at_once_with_the_callers_settings(bar_length):
+@pytest.mark.parametrize("count", [None, Count(2, "start", 2)])
+def test_shares_run_at_once_with_the_callers_settings(count):
     meeting = threading.Barrier(2, timeout=20)
 
     def call(share, bar):
@@ -36,7 +37,7 @@ def test_shares_run_at_once_with_the_callers_settings(bar_length):
         return jax.config.jax_default_matmul_precision, jax.config.jax_enable_x64, share
 
     with jax.default_matmul_precision("highest"), jax.enable_x64(False):
-        assert launch(call, [0, 1], bar_length) == [("highest", False, 0), ("highest", False, 1)]
+        assert launch(call, [0, 1], count) == [("highest", False, 0), ("highest", False, 1)]
 
 
 @pytest.mark.parametrize("constant", [np.ones(0), np.ones(50)])
@@ -77,6 +78,7 @@ def test_starts_and_meshes(place, ambient, devices, wrap):
     np.testing.assert_allclose(solution.x, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_other_solvers_under_a_mesh():
     with jax.set_mesh(mesh()):
         centres = jnp.array([A, B])

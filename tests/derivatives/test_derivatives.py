@@ -59,7 +59,8 @@ def check(function, theta=THETA):
     return np.asarray(value)
 
 
-@pytest.mark.parametrize("m", [slow(2), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [2, 3])
 def test_solve_toward(m):
     def function(theta):
         problem, ramp = problem_at(theta, m), theta[5] * jnp.arange(m)
@@ -69,6 +70,7 @@ def test_solve_toward(m):
     assert np.any(np.abs(x) == THETA[4]) and np.any(np.isin(x, [0, THETA[3], 2 * THETA[3]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "method"), [(2, mojax.Adaptive()), slow(3, mojax.Accelerated())])
 def test_solve(m, method):
     def function(theta):
@@ -78,15 +80,18 @@ def test_solve(m, method):
     check(function)
 
 
+@pytest.mark.slow
 def test_merit():
     check(lambda theta: outputs(mojax.merit(problem_at(theta, 2), 3 * theta[5] * START, tol=TOL)))
 
 
-@pytest.mark.parametrize("m", [2, slow(3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [2, 3])
 def test_front_with_its_moving_ends(m):
     check(lambda theta: outputs(mojax.pareto_front(problem_at(theta, m), START, 7, tol=TOL)))
 
 
+@pytest.mark.slow
 def test_an_end_among_many_minimisers():
     def function(theta):
         problem = mojax.Problem(lambda x: ((x[0] - theta[0]) ** 2, jnp.sum((x - theta[1:]) ** 2)))
@@ -97,6 +102,7 @@ def test_an_end_among_many_minimisers():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -147,6 +153,7 @@ def test_solve_depends_on_its_start_even_across_a_resume():
     np.testing.assert_allclose(jax.jacfwd(end)(X0), np.outer(along, along), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -172,6 +179,7 @@ def test_second_derivatives(solver):
     assert_derivative(both(theta)[0], differences(lambda theta: both(theta)[1], theta, 1e-5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -224,3 +232,11 @@ def test_float32_and_no_square_matrix():
         compiled = jax.jit(jax.grad(loss)).lower(jnp.ones(n)).compile()
         np.testing.assert_allclose(compiled(jnp.linspace(1, 2, n)), 0.5, rtol=1e-3)
     assert compiled.memory_analysis().temp_size_in_bytes < 200 * 4 * n
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_front_by_adaptive(m):
+    """The other small problems here go to InteriorPoint."""
+    options = {"tol": TOL, "method": mojax.Adaptive()}
+    check(lambda theta: outputs(mojax.pareto_front(problem_at(theta, m), START, 7, **options)))

@@ -11,6 +11,7 @@ import mojax
 from tests.helpers import X0, A, B, assert_derivative, differences
 
 
+@pytest.mark.slow
 def test_a_hidden_parameter_is_recovered_from_pareto_points():
     def points(log_stiffness):
         def f(x):

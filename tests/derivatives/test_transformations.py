@@ -15,6 +15,7 @@ def midpoint(target, x0):
     return mojax.solve_toward(problem, x0, [0.0, 0.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [mojax.solve, lambda p, x: mojax.solve_toward(p, x, 0.0)])
 def test_a_custom_vjp_solves_and_its_derivative_is_refused_by_name(solver):
     def rate(target):
@@ -28,6 +29,7 @@ def test_a_custom_vjp_solves_and_its_derivative_is_refused_by_name(solver):
         jax.grad(rate)(2.0)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_with_a_failed_lane():
     def loss(target):
         solution = jax.vmap(midpoint, (None, 0))(target, jnp.array([[0.0], [jnp.nan]]))
@@ -36,6 +38,7 @@ def test_reverse_over_reverse_with_a_failed_lane():
     assert jax.jit(jax.grad(jax.grad(loss)))(2.0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distance", "expected"),
     [

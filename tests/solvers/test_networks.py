@@ -20,6 +20,7 @@ def network(activation):
     return eqx.nn.MLP(1, 1, 4, 1, activation, key=jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_it_solves_resumes_and_loads(tmp_path):
     start, problem = network(jnp.tanh), mojax.Problem(losses, mojax.penalties.SquaredL2(1e-2))
     solution = eqx.filter_jit(mojax.solve)(problem, start)

@@ -36,6 +36,7 @@ def regression(weight=0.3, seed=0):
     return mojax.Problem(least_squares, L1(weight), args=regression_data(2, 3, seed))
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_batch_equals_its_starts_one_by_one(method):
     batch = mojax.solve_batch(regression(), STARTS, method=method)
@@ -266,6 +267,7 @@ def test_starts_of_any_type_are_promoted():
         )
 
 
+@pytest.mark.slow
 def test_a_pytree_equals_its_flattened_problem():
     def f(tree):
         return base()(jnp.concatenate([tree["a"][None], tree["b"][0].ravel()]))
@@ -278,6 +280,7 @@ def test_a_pytree_equals_its_flattened_problem():
     np.testing.assert_allclose([tree.x["a"], *tree.x["b"][0][0]], flat.x, atol=1e-10)
 
 
+@pytest.mark.slow
 @both_methods
 def test_resuming_and_stepping_follow_the_same_path(method):
     problem = mojax.Problem(least_squares, args=regression_data(2, 40))
@@ -331,6 +334,7 @@ def test_lasso_agrees_with_scikit_learn(method):
     np.testing.assert_array_equal(x == 0, expected == 0)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("options", [{}, {"method": mojax.Accelerated(), "tol": 1e-9}])
 def test_random_portfolios_end_on_the_published_frontier(options):

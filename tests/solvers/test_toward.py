@@ -53,6 +53,7 @@ def test_a_badly_scaled_direction_does_not_slow_the_solve():
     assert solution.nit < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3])
 def test_merit_matches_cvxpy(m):
     problem, z, objectives = instance(m, 0)
@@ -75,6 +76,7 @@ def test_merit_gives_each_point_a_status():
         mojax.merit(mojax.Problem(lambda x: (x[0], x[0] + x[1])), [0.0, 0.0])
 
 
+@pytest.mark.slow
 def test_merit_tells_a_point_from_a_batch():
     case = mojax.problems.get("JOS1", 3)
     points = np.array([[0.5, 1, 1.5], [1, 1, 1], [0, 2, 1]])

@@ -78,7 +78,8 @@ def test_correlated_columns_in_float32(method):
     assert np.mean(successes) >= 0.95
 
 
-@pytest.mark.parametrize("load", [slow(load_breast_cancer), load_wine])
+@pytest.mark.slow
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
 def test_least_squares_on_raw_features(load):
     features, labels = load(return_X_y=True)
     large = features[:, 0] > np.median(features[:, 0])

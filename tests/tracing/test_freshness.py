@@ -131,6 +131,7 @@ def test_a_changed_number_is_seen_and_compiles_nothing(case):
     assert not seen
 
 
+@pytest.mark.slow
 def test_one_f_over_a_traced_loop_variable():
     def answers(values):
         def f(x):
@@ -238,6 +239,7 @@ def test_work_on_constants_stays_out_of_the_loop():
     assert str(jax.make_jaxpr(solve)(np.zeros(2))).count("name=solve") == 1
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     def compromise(target):
         problem = mojax.Problem(lambda x: (jnp.sum(x**2), square(x, target)))

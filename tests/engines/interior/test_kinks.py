@@ -99,12 +99,9 @@ def assert_on_the_front(front, objectives, sides):
         assert solve_exactly(cp.max((cp.hstack(objectives) - point) / ranges), sides, 1e-8) > -1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "case",
-    [
-        shared_sums,
-        *map(slow, (cvar, short_cvar, drawdown, total_variation, worst_group, hinge_and_l1)),
-    ],
+    "case", [shared_sums, cvar, short_cvar, drawdown, total_variation, worst_group, hinge_and_l1]
 )
 def test_the_front_is_that_of_cvxpy(case):
     problem, z, objectives, sides = case()

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import mojax
 from mojax import Status, metrics, pareto_front
-from tests.helpers import base, fails, slow
+from tests.helpers import base, fails
 
 TRIANGLES = [
     [[0, 0], [1, 0], [0.5, 0.866]],
@@ -50,7 +50,8 @@ def test_an_objective_that_is_flat_across_the_front():
     assert np.abs(x[:, 1]).max() < 1e-4 and np.diff(np.sort(x[:, 0])).max() < 0.06
 
 
-@pytest.mark.parametrize("m", [3, slow(5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [3, 5])
 @pytest.mark.parametrize("count", [1, 2, 7])
 def test_few_points(m, count):
     """The Pareto set of the distances to the unit vectors is the simplex."""
@@ -78,6 +79,7 @@ def five_distances():
     return base(centres), rng.dirichlet(np.ones(5), 2000) @ centres
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [fds, five_distances])
 def test_better_than_nsga3(case):
     problem, optimal = case()
@@ -103,6 +105,7 @@ def test_better_than_nsga3(case):
         )
 
 
+@pytest.mark.slow
 def test_fds_without_bounds_has_no_third_end():
     with fails(Status.UNBOUNDED):
         front = pareto_front(mojax.problems.get("FDS", 5).problem, np.zeros(5))

@@ -18,6 +18,7 @@ def test_jos1_hypervolume():
     assert np.all(np.diff(front.fun[:, 0]) > 0) and orlib.largest_gap(front.fun) < 1.05
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("number", "x64"), [(1, True), (5, True), (5, False)])
 def test_published_frontiers(number, x64):
@@ -47,6 +48,7 @@ def test_units_and_offsets_do_not_move_the_points(dtype, accuracy):
         np.testing.assert_allclose(front.x, expected, atol=accuracy)
 
 
+@pytest.mark.slow
 def test_objectives_that_do_not_conflict():
     for problem, best in ((base([A, A], scales=[1, 3]), A), (base(scales=[0, 1]), B)):
         np.testing.assert_allclose(pareto_front(problem, X0, 7).x, np.tile(best, (7, 1)), atol=1e-5)
@@ -63,6 +65,7 @@ def test_objectives_that_do_not_conflict():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [0, 1])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_an_end_is_pareto_optimal_among_many_minimisers(coupling, dtype):
@@ -74,6 +77,7 @@ def test_an_end_is_pareto_optimal_among_many_minimisers(coupling, dtype):
     np.testing.assert_allclose(np.sum(np.sqrt(front.fun), axis=1), 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_objective_with_no_minimum():
     case = mojax.problems.get("SD")
     with fails(Status.UNBOUNDED):
@@ -89,6 +93,7 @@ def test_a_bad_start_fails_every_point():
         assert np.all(pareto_front(base(), X0 * np.nan, 7).status == Status.BAD_START)
 
 
+@pytest.mark.slow
 def test_a_concave_front():
     def zdt2(x):
         h = 1 + jnp.sum(x[1:])
@@ -101,6 +106,7 @@ def test_a_concave_front():
     assert orlib.largest_gap(fun) < 1.1 and np.ptp(fun[:, 0]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     centres = np.array([[A, B], [B, 2 * A], [A, A]])
     fronts = jax.jit(jax.vmap(lambda c: pareto_front(base(c), X0, 7)))(centres)
