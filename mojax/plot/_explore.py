@@ -30,8 +30,9 @@ def explore(solution: Solution, *, title: str | None = None) -> Any:
     if m < 2 or not count:
         raise ValueError("a front needs two or more objectives, and at least one point")
     flags = solution.maximize or m * (False,)
+    as_text = _as_drawn_text if m == 3 else _as_text
     names = [
-        _as_text(name) + (" (maximised)" if flag else "")
+        as_text(name) + (" (maximised)" if flag else "")
         for name, flag in zip(names_of(solution, m), flags, strict=True)
     ]
     figure = plotly.Figure(layout={"template": "plotly_white", "title": title and _as_text(title)})
@@ -41,7 +42,7 @@ def explore(solution: Solution, *, title: str | None = None) -> Any:
     texts = np.array(_descriptions(solution))
     for rows, name, shade, symbol in (
         (converged, "converged", colour(0), "circle"),
-        (~converged, "not converged", FAILURE, "x"),
+        (~converged, "not converged", FAILURE, "x" if m == 2 else "diamond"),
     ):
         if rows.any():
             places = dict(zip("xyz", values[rows].T.tolist(), strict=False))
@@ -76,6 +77,11 @@ def explore(solution: Solution, *, title: str | None = None) -> Any:
 def _as_text(name: str) -> str:
     """Plotly reads tags in any text, and a notebook reads mathematics between dollar signs."""
     return html.escape(name, quote=False).replace("$", "&#36;")
+
+
+def _as_drawn_text(name: str) -> str:
+    """The axes of a 3D picture know no entities, so an invisible space keeps a tag from forming."""
+    return name.replace("<", "<\u200b")
 
 
 def _descriptions(solution: Solution) -> list[str]:
