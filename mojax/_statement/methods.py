@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 @dataclasses.dataclass(frozen=True)
 class Adaptive:
-    """Algorithm 2 with a measured curvature for each objective, and momentum restart.
+    """Accelerated proximal gradient steps, with measured curvatures and momentum restart.
 
     It needs no tuning, and its iterates do not depend on the units of any objective. It measures
     those of the coordinates. It succeeds only where the point is Pareto stationary to `tol`. The

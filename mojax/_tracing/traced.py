@@ -34,10 +34,6 @@ class Traced:
         (result,) = self(*args)
         return result
 
-    def uses(self, *names: str) -> bool:
-        """Whether a function of the user's holds any of these primitives."""
-        return any(operation.name in names for operation in self.program.operations())
-
     def hoisted(self) -> "Traced":
         """The same function of the user's, with its work on constants done now and only once."""
         ahead, rest = self.program.split([np.ndim(number) > 0 for number in self.constants])
