@@ -189,24 +189,19 @@ def passes(counts: collections.Counter, dtype: str) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000, help="in each dtype")
-    count = parser.parse_args().problems
-    # Fresh processes keep the compiled programs from piling up.
-    context, good = multiprocessing.get_context("spawn"), True
-    with concurrent.futures.ProcessPoolExecutor(
-        os.cpu_count(), context, max_tasks_per_child=8
-    ) as pool:
-        jobs = {
-            dtype: [
-                pool.submit(check, shape, range(k, count, len(SHAPES)), dtype)
+    parser.add_argument("--dtype", choices=DECADES, help="only this one")
+    options, good = parser.parse_args(), True
+    for dtype in [options.dtype] if options.dtype else DECADES:
+        context = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(os.cpu_count(), context) as pool:
+            jobs = [
+                pool.submit(check, shape, range(k, options.problems, len(SHAPES)), dtype)
                 for k, shape in enumerate(SHAPES)
             ]
-            for dtype in DECADES
-        }
-        for dtype, own in jobs.items():
-            counts: collections.Counter = sum((job.result() for job in own), collections.Counter())
-            good &= passes(counts, dtype)
-            for (solver, outcome), number in sorted(counts.items()):
-                print(f"{dtype} {solver} {outcome}: {number}", flush=True)
+        counts: collections.Counter = sum((job.result() for job in jobs), collections.Counter())
+        good &= passes(counts, dtype)
+        for (solver, outcome), number in sorted(counts.items()):
+            print(f"{dtype} {solver} {outcome}: {number}", flush=True)
     return 0 if good else 1
 
 
