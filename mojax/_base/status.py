@@ -64,8 +64,8 @@ _MESSAGES = {
         "constraints; if they are not convex, another start may help."
     ),
     Status.DOMINATED: (
-        "Another point that was found is better, so the problem is not convex. Pass starts= to "
-        "pareto_front, to search for the whole front."
+        "Another point that was found is better, so the problem is probably not convex. Pass "
+        "starts= to pareto_front, to search for the whole front."
     ),
 }
 
