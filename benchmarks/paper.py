@@ -14,6 +14,7 @@ from benchmarks.timing import set_up, table, timed
 from mojax import metrics, plot
 
 STARTS = 100
+LABELS = ("plain", "accelerated", "naively accelerated")  # the paper's Algorithms 1, 2 and 3
 _WIDE = (5, 10, 20, 50, 100, 200, 500, 1000)
 SIZES = {
     "JOS1": _WIDE,
@@ -82,7 +83,7 @@ def _profiles(results: list[list[Run]], path: pathlib.Path) -> None:
     costs = list(map(_costs, results))
     figure, wins = Figure(figsize=(13, 7), layout="constrained"), []
     for ax, measure in zip(np.ravel(figure.subplots(2, 3)), costs[0], strict=True):
-        by_algorithm = dict(zip(ALGORITHMS, np.transpose([c[measure] for c in costs]), strict=True))
+        by_algorithm = dict(zip(LABELS, np.transpose([c[measure] for c in costs]), strict=True))
         plot.performance_profile(by_algorithm, ax=ax).set_title(measure)
         if measure == "hypervolume":
             _spread_out_near_1(ax)
@@ -90,7 +91,7 @@ def _profiles(results: list[list[Run]], path: pathlib.Path) -> None:
         wins.append([measure, *(f"{share[0]:.0%}" for share in shares)])
     figure.savefig(path, dpi=80)
     title = f"Share of the {len(results)} problems on which each is best, ties included"
-    table(title, ["measure", *ALGORITHMS], wins)
+    table(title, ["measure", *LABELS], wins)
 
 
 def _jos1(path: pathlib.Path) -> None:
@@ -101,7 +102,7 @@ def _jos1(path: pathlib.Path) -> None:
         )
         for method in ALGORITHMS.values()
     ]
-    figure, labels = Figure(figsize=(13, 4), layout="constrained"), list(ALGORITHMS)
+    figure, labels = Figure(figsize=(13, 4), layout="constrained"), list(LABELS)
     early, end, residual = np.ravel(figure.subplots(1, 3))
     values: list[Any] = [run.history.fun for run in runs if run.history]
     plot.front(*(v[:, 10] for v in values), values[0][:, 0], labels=[*labels, "k = 0"], ax=early)

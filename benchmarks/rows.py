@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import mojax
 
 ALGORITHMS: dict[str, Any] = {
-    "plain": mojax.ProximalGradient(),
-    "accelerated": mojax.Accelerated(),
-    "naively accelerated": mojax.NaiveAccelerated(),
+    "Algorithm 1": mojax.ProximalGradient(),
+    "Algorithm 2": mojax.Accelerated(),
+    "Algorithm 3": mojax.NaiveAccelerated(),
 }
 # Algorithm 1 needs more than the default on a few starts.
 MAX_ITER = 200_000

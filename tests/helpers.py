@@ -55,7 +55,11 @@ def regression_data(m, n, seed=0):
 
 def solve_exactly(objective, constraints=(), tol=1e-12):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+    options = {"solver": cp.CLARABEL, "tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
+    try:
+        problem.solve(**options)
+    except cp.SolverError:
+        problem.solve(**options, max_step_fraction=0.5, accept_unknown=True)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value
 

@@ -98,7 +98,9 @@ def in_line(points: Array, live: Array) -> Array:
         first = farthest(points[0])
         along = squared_distances(points, first) - squared_distances(points, farthest(first))
     order = jnp.argsort(jnp.where(live, along, jnp.inf))
-    return order[jnp.minimum(jnp.arange(len(live)), jnp.sum(live) - 1)]
+    return order[
+        jnp.minimum(jnp.arange(len(live), dtype=jnp.int32), jnp.sum(live, dtype=jnp.int32) - 1)
+    ]
 
 
 def side_lengths(corners: Array) -> Array:

@@ -16,6 +16,8 @@ from mojax._solvers.outputs import Reached
 _CLEARLY, _CLEARLY_POWER = (1e-5, 1e-3), 0.35
 # A rival must be no worse in each objective even if its value has this many roundings of error.
 _SLACK = 4
+# It must also allow for the error of a solve, in roundings, unless that is below the second number.
+_SOLVED, _EXACT = 100, 1e-12
 # Of a larger front, about this many points serve as rivals, evenly spread.
 _MOST_RIVALS = 20_000
 _GAVE_UP = (
@@ -46,7 +48,8 @@ def with_verdicts(front: Reached, scale: Scale, others: Array, feasible: Array) 
     stride = -(-len(points) // _MOST_RIVALS)
     rivals = jnp.concatenate([points[::stride], others])
     rivals += _SLACK * eps * jnp.abs(rivals + (scale.ideal / scale.unit)[None])
-    rivals = jnp.where(scale.flat[None], rivals - eps**0.5, rivals)
+    rivals += max(0, _SOLVED * eps - _EXACT)
+    rivals = jnp.where(scale.flat[None], rivals - 2 * eps**0.5, rivals)
     counted = jnp.concatenate([feasible[: len(points) : stride], feasible[len(points) :]])
     scores = jnp.where(counted, jnp.sum(rivals, axis=1, where=~scale.flat[None]), jnp.inf)
     margin = max(_CLEARLY[len(scale.unit) > 2], eps**_CLEARLY_POWER)

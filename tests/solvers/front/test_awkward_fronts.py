@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -74,3 +75,19 @@ def test_ten_thousand_points_on_a_surface():
     assert np.quantile(nearest, 0.05) > 5e-4 and np.median(nearest) > 4e-3
     with pytest.raises(ValueError, match="at most 20,000 for 3 objectives"):
         pareto_front(problem, np.zeros(2), 20_001)
+
+
+@pytest.mark.slow
+def test_an_end_far_steeper_than_the_rest():
+    """The last millionth of the first objective costs as much of the second as all the rest."""
+
+    def ends(steep):
+        def f(x):
+            return steep * x[0] + x[1], 2 - x[0] - x[1]
+
+        problem = Problem(f, constraint=mojax.constraints.Box(0, 1))
+        return pareto_front(problem, np.full(2, 0.5), 3).fun
+
+    fun, slopes = jax.jvp(ends, (1e-6,), (1.0,))
+    np.testing.assert_allclose(np.asarray(fun)[[0, -1]], [[0, 2], [1 + 1e-6, 0]], atol=1e-12)
+    np.testing.assert_allclose(np.asarray(slopes)[[0, -1]], [[0, 0], [1, 0]], atol=1e-7)

@@ -4,6 +4,9 @@ A minimiser need not be unique, so each end is found in stages, each of which mi
 objective plus a share of the others. The first has none, and finds the objectives' ranges. The next
 ones break ties, and correct the ranges, which a tie can inflate.
 
+If the last share is not 0, a front that is very steep at its end is cut short by it. One more stage
+then returns to that end.
+
 With three or more objectives, all ends could break their ties toward the same corner of the front.
 So each prefers another, and m more lanes find the corners: each minimises all objectives but one.
 
@@ -38,6 +41,10 @@ _LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS = 1e-7, 256
 LINEAR_ACCURACY = 0.0
 # An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
 _STAND_IN_SHARE = 0.1
+# A share has cut an end short if it cost this much of the range, or this many roundings.
+_LEAST_LOSS, _LOSS_IN_ROUNDINGS = 1e-8, 100
+# The stage that returns has this fraction of the slope that was cut off as its share.
+_RETURN_SHARE = 1e-3
 # With scouts, the first stage has this many lanes: for two objectives, and for more.
 _WITH_SCOUTS = (16, 30)
 # Ends this many times tol apart, relative to their size, are one point if their values agree too.
@@ -50,6 +57,8 @@ class Ends(NamedTuple):
     lanes: Reached  # the status of each is that of its last solve
     scale: Scale
     failure: Array  # the status with which a lane was lost, or SUCCESS
+    variation: Array  # of each objective, near its end
+    pure: tuple[Array, Array]  # x and F of each end after the first stage; F is NaN if that failed
 
     @classmethod
     def at(cls, plan: Plan, model: Model, x0: Array) -> "Ends":
@@ -61,7 +70,8 @@ class Ends(NamedTuple):
             scouting = (jnp.arange(count) >= first) & all_finite(x0)
             x = select(scouting, scattered_around(model, x0, shares, jnp.uint32(0)), x)
         lanes = rounds.blank(plan, model, count, x0.dtype)._replace(x=x)
-        return cls(lanes, Scale(0 * ones, ones, ones < 0), jnp.zeros(count, jnp.int32))
+        scale, pure = Scale(0 * ones, ones, ones < 0), take(lanes[:2], slice(model.m))
+        return cls(lanes, scale, jnp.zeros(count, jnp.int32), ones, pure)
 
     @property
     def reached(self) -> Reached:
@@ -101,62 +111,90 @@ def lane_count(plan: Plan, model: Model) -> int:
 
 
 def stage_count(plan: Plan) -> int:
-    return 1 + len(plan.engine.tie_breaking_shares(0))
+    shares = plan.engine.tie_breaking_shares(0)
+    return 1 + len(shares) + (shares[-1] > 0)
 
 
 def aim(plan: Plan, tol: Array, ends: Ends, stage: Array) -> Round:
-    lanes, (_, unit, _), failure = jax.lax.stop_gradient(ends)
-    x, fun, count, m, eps = lanes.x, lanes.fun, len(lanes.x), len(unit), epsilon(unit)
-    lane = np.arange(count)
-    own = np.where(lane[:, None] < m, np.eye(m)[lane % m], 1 - np.eye(m)[lane % m]).astype(x.dtype)
-    others = np.where(lane[:, None] < m, preferences(m)[lane % m], 1 - own).astype(x.dtype)
+    ends = jax.lax.stop_gradient(ends)
+    (count, m), unit, eps = ends.lanes.fun.shape, ends.scale.unit, epsilon(tol)
+    lane, ones = np.arange(count, dtype=np.int32), jnp.ones((count, 1), unit.dtype)
+    own = np.where(lane[:, None] < m, np.eye(m)[lane % m], 1 - np.eye(m)[lane % m])
+    others = np.where(lane[:, None] < m, preferences(m)[lane % m], 1 - own)
 
-    def blend(share: Array | float) -> Array:
+    def blend(share: Array) -> Array:
         """For each lane, the one row that mixes the objectives."""
-        return ((own + share * others) / unit[None])[:, None]
+        return ((own.astype(unit.dtype) + share * others.astype(unit.dtype)) / unit[None])[:, None]
 
-    shares = jnp.array((0, *plan.engine.tie_breaking_shares(eps)), x.dtype)
-    lost, is_last = (failure != Status.SUCCESS.value)[:, None], stage == len(shares) - 1
-    share = jnp.where(lost, _STAND_IN_SHARE, shares[stage])
-    hint = Hint(
-        jnp.full(count, is_last, x.dtype),
-        jnp.full(count, stage > 1),
-        blend(jnp.where(is_last & ~lost, 0, share)),
+    shares = jnp.array((0, *plan.engine.tie_breaking_shares(eps)), unit.dtype)
+    is_last, returns = stage >= len(shares) - 1, stage == len(shares)
+    lost = (ends.failure != Status.SUCCESS.value)[:, None]
+    share = jnp.where(lost, _STAND_IN_SHARE, shares[jnp.minimum(stage, len(shares) - 1)])
+    starts = _best_starts(ends.lanes, blend(jnp.maximum(share, _RANKING_SHARE)))
+    used = lane < jnp.where(is_last, m, jnp.where(stage > 0, _first_scout(m), count))
+    size = jnp.full(count, is_last, unit.dtype)
+    if stage_count(plan) > len(shares):
+        loss, slope = (part[lane % m] for part in _cut_off(ends))
+        used &= ~returns | ((loss > 0) & ~lost[:, 0])
+        again = _RETURN_SHARE * slope[:, None], loss, ends.pure[0][lane % m]
+        share, size, starts = select(returns, again, (share, size, starts))
+
+    hint = Hint(size, jnp.full(count, stage > 1), blend(jnp.where(is_last & ~lost, 0, share)))
+    least = max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)
+    derived = blend(jnp.where(lost | (returns & (share < least)), share, least))
+    skip = jnp.where(used, jnp.int32(Status.RUNNING), UNUSED)
+    task = Task(starts, Goal(0 * ones, ones, blend(share), hint), skip, derived)
+    tol = jnp.where(
+        shares[jnp.minimum(stage, len(shares) - 1)] > 0, plan.engine.tie_breaking_tol(tol), tol
     )
-    ones = jnp.ones((count, 1), x.dtype)
-    # Another lane's point may be a better minimiser of this one's goal than its own.
-    scores = jnp.sum(blend(jnp.maximum(share, _RANKING_SHARE)) * (fun - fun[:1])[None], axis=2)
+    return Round(task, tol, is_last & jnp.any(used))
+
+
+def _best_starts(lanes: Reached, blends: Array) -> Array:
+    """Another lane's point may be a better minimiser of this one's goal than its own."""
+    scores = jnp.sum(blends * (lanes.fun - lanes.fun[:1])[None], axis=2)
     known = ~jnp.isnan(scores) & _is_usable(lanes.status)[None]
     best = jnp.argmin(jnp.where(known, scores, jnp.inf), axis=1)
-    starts = x[jnp.where(jnp.any(known, axis=1), best, lane)]
-    used = jnp.where(is_last, m, jnp.where(stage > 0, _first_scout(m), count))
-    skip = jnp.where(lane < used, jnp.int32(Status.RUNNING), UNUSED)
-    derived = blend(jnp.where(lost, share, max(_LAST_SHARE, _LAST_SHARE_IN_ROUNDINGS * eps)))
-    task = Task(starts, Goal(0 * ones, ones, blend(share), hint), skip, derived)
-    return Round(
-        task, jnp.where(shares[stage] > 0, plan.engine.tie_breaking_tol(tol), tol), is_last
-    )
+    return select(jnp.any(known, axis=1), lanes.x[best], lanes.x)
 
 
-def absorb(model: Model, ends: Ends, task: Task, reached: Reached, signs: Signs) -> Ends:
+def _cut_off(ends: Ends) -> tuple[Array, Array]:
+    """What breaking its ties cost each end, or 0; and that over what the others gained."""
+    pure, (_, unit, flat) = ends.pure[1], ends.scale
+    changes = (ends.lanes.fun[: len(unit)] - pure) / unit[None]
+    loss, rounding = jnp.diagonal(changes), _LOSS_IN_ROUNDINGS * epsilon(unit)
+    gain = loss - jnp.sum(changes, axis=1)
+    least = max(_LEAST_LOSS, rounding) + rounding * jnp.abs(jnp.diagonal(pure)) / unit
+    matters = (loss > least) & (gain > _RANKING_SHARE) & ~flat
+    return jnp.where(matters, loss, 0), jnp.where(matters, loss / gain, 0)
+
+
+def absorb(
+    plan: Plan, model: Model, ends: Ends, stage: Array, task: Task, reached: Reached, signs: Signs
+) -> Ends:
     assert task.needed is not None
     frozen, m, usable = jax.lax.stop_gradient(model), model.m, _is_usable(reached.status)
     starts = jax.vmap(frozen.project)(task.starts)
     x, fun = select(usable, reached[:2], (starts, jax.vmap(frozen.objectives)(starts)))
+    success = reached.status == Status.SUCCESS.value
+    pure = take(jax.lax.stop_gradient((x, jnp.where(success[:, None], fun, jnp.nan))), slice(m))
+    # A return that fails leaves the end as it was.
+    taken = task.needed & (success | (stage <= len(plan.engine.tie_breaking_shares(0))))
     lanes = reached._replace(x=x, fun=fun, nit=ends.lanes.nit + reached.nit)
-    lanes = select(task.needed, lanes, jax.lax.stop_gradient(ends.lanes))
+    lanes = select(taken, lanes, ends.lanes)
     # A lane that found no feasible point may do so from another's.
     lost = ends.failure != Status.SUCCESS.value
     recovers = usable | (reached.status == Status.INFEASIBLE.value)
-    failure = jnp.where(lost | recovers, ends.failure, reached.status)
+    failure = jnp.where(lost | recovers | ~taken, ends.failure, reached.status)
 
     # A corner counts towards the ranges only while it is being solved for.
     lane = jnp.arange(len(x))
     counted = (lane < m) | ((lane < _first_scout(m)) & is_stationary(reached.status) & ~lost)
-    values = select(counted, fun, jnp.broadcast_to(fun[:1], fun.shape))
+    values = select(counted, lanes.fun, jnp.broadcast_to(lanes.fun[:1], fun.shape))
     variation = signs.variation[:m] * jax.lax.stop_gradient(ends.scale.unit)
+    variation = jnp.where(taken[:m], variation, ends.variation)
     scale = Scale.between(jnp.min(values, axis=0), jnp.max(values, axis=0), variation)
-    return Ends(lanes, scale, failure)
+    return Ends(lanes, scale, failure, variation, select(stage == 0, pure, ends.pure))
 
 
 def _is_usable(status: Array) -> Array:

@@ -89,8 +89,10 @@ def sweep(
 
 
 def _to_the_ends(plan: Plan, model: Model, tol: Array) -> Phase:
-    def absorb(known: _Known, _: Array, round_: Round, reached: Reached, signs: Signs) -> _Known:
-        found = ends.absorb(model, known.ends, round_.task, reached, signs)
+    def absorb(
+        known: _Known, stage: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> _Known:
+        found = ends.absorb(plan, model, known.ends, stage, round_.task, reached, signs)
         x, fun = found.reached[:2]
         survey = Survey.from_ends(found.scale.scaled(fun), x, len(known.sampled) - model.m)
         sampled = jnp.pad(

@@ -57,7 +57,7 @@ def aims(
     references, directions = select(on_curve, (references, directions), (near, jnp.ones_like(near)))
 
     # An exploring round has its probes first.
-    filling = jnp.arange(lanes) - jnp.where(stage.explores, half, 0)
+    filling = jnp.arange(lanes, dtype=jnp.int32) - jnp.where(stage.explores, half, 0)
     probing, probes = (filling < 0)[:, None], _probes(lanes, m, key + 1, dtype)
     in_gaps = on_curve & jnp.any(path.gaps) & (np.arange(lanes) >= lanes // 3)
     probes = select(in_gaps, pieces.within_gaps(path, draws[:, 0]), probes)

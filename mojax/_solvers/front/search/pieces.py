@@ -119,7 +119,7 @@ def aim(path: Path, count: Array, offset: Array, lanes: int) -> Aims:
 
 def _allotted(sizes: Array, pieces: Array, count: Array) -> Array:
     """How many points each piece gets, so that their spacings are about equal."""
-    exists, total = jnp.arange(len(sizes)) < pieces, jnp.sum(sizes) + tiny(sizes)
+    exists, total = jnp.arange(len(sizes), dtype=jnp.int32) < pieces, jnp.sum(sizes) + tiny(sizes)
     points, most_spare = jnp.stack([count, jnp.minimum(count, 2 * pieces + 1)]).astype(sizes.dtype)
     # Each piece takes up to two points more than its share of the length.
     spare = np.linspace(0, 1, _CANDIDATES, dtype=sizes.dtype) * most_spare

@@ -107,7 +107,11 @@ class _Rounds:
         return _Known(archive, donors, tried, guess, never)
 
     def aim(self, known: _Known, number: Array) -> Round:
-        archive, stage, lane = known.archive, take(self.stages, number), jnp.arange(self.lanes)
+        archive, stage, lane = (
+            known.archive,
+            take(self.stages, number),
+            jnp.arange(self.lanes, dtype=jnp.int32),
+        )
         key = self.key + _KEYS_PER_ROUND * (number.astype(jnp.uint32) + 1)
         aims = aiming.aims(
             archive, jnp.concatenate(known.tried), stage, self.lanes, self.share, key
@@ -147,7 +151,11 @@ class _Rounds:
     def absorb(
         self, known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs
     ) -> _Known:
-        stage, m, lane = take(self.stages, number), self.model.m, jnp.arange(self.lanes)
+        stage, m, lane = (
+            take(self.stages, number),
+            self.model.m,
+            jnp.arange(self.lanes, dtype=jnp.int32),
+        )
         status = jnp.where(lane < stage.used, reached.status, Status.RUNNING.value)
         reached, (on_curve, aimed) = reached._replace(status=status), round_.note
         new = Archive.of(reached, is_feasible(self.plan, self.model, reached), known.archive.scale)
