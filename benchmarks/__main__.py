@@ -14,6 +14,7 @@ NAMES = (
     "gradients",
     "scaling",
     "tails",
+    "searches",
     "races",
     "first_calls",
     "many_points",

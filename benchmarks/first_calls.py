@@ -2,7 +2,6 @@
 
 import os
 import re
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ import numpy as np
 import mojax
 from benchmarks.timing import once, seconds, set_up, table
 
-N, FRESH_PROCESSES = 10, 3
+N = 10
 CASES = ("InteriorPoint", "Adaptive")
 
 
@@ -49,19 +48,16 @@ def _measure(case: str, m: int) -> list[float]:
     return [once(lambda: trace(1.0))[1], once(lambda: trace(1.1))[1]]
 
 
-def _fresh(case: str, m: int, repeats: int = FRESH_PROCESSES) -> list[float]:
+def _fresh(case: str, m: int) -> list[float]:
     command = [sys.executable, "-W", "ignore", "-m", "benchmarks.first_calls", case, str(m)]
-    runs = [subprocess.check_output(command, text=True).splitlines()[-1] for _ in range(repeats)]
-    return [
-        statistics.median(map(float, times)) for times in zip(*map(str.split, runs), strict=True)
-    ]
+    return list(map(float, subprocess.check_output(command, text=True).splitlines()[-1].split()))
 
 
 def _rows() -> Iterator[list[Any]]:
     for m in (2, 3):
         (theirs,) = _fresh("jaxopt", m)
         for case in CASES:
-            (first, rerun), (gradient,) = _fresh(case, m), _fresh(f"{case} gradient", m, 1)
+            (first, rerun), (gradient,) = _fresh(case, m), _fresh(f"{case} gradient", m)
             ratios = f"{first / theirs:.1f}", f"{gradient / first:.1f}", f"{rerun / first:.3f}"
             yield [f"`{case}`", m, seconds(first), *ratios]
 

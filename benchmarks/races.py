@@ -16,10 +16,8 @@ from mojax._solvers.front.search.schedule import solve_count
 
 POINTS = 100
 # An evolution gives up after this many seconds.
-PATIENCE = 15
-RACED = ("tnk", "osy", "welded_beam", "zdt3", "dtlz7")
-SCORED = ("zdt1", "zdt2", "zdt3", "zdt4", "zdt6", "tnk", "osy", "welded_beam", "kursawe")
-SCORED_IN_3D = ("dtlz1", "dtlz2", "dtlz4", "dtlz5", "dtlz7")
+PATIENCE = 10
+RACED = ("tnk", "osy", "welded_beam", "zdt3", "dtlz2")
 
 
 def slsqp(name: str) -> tuple[float, float]:
@@ -103,23 +101,6 @@ def _races() -> Iterator[list[str]]:
         yield row
 
 
-def _scores() -> Iterator[list[str]]:
-    for name in SCORED + SCORED_IN_3D:
-        fronts = [mojax.pareto_front(classics.problem(name), seed=seed) for seed in range(5)]
-        shares = [classics.share(name, front.fun) for front in fronts]
-        yield [
-            name,
-            f"{min(shares):.3f} to {max(shares):.3f}",
-            f"{min(int(front.success.sum()) for front in fronts)}",
-            f"{max(0, *(classics.shortfall(name, front.fun) for front in fronts)):.4f}",
-            f"{max(classics.unevenness(name, front.fun) for front in fronts):.2f}"
-            if name in SCORED
-            else "",
-        ]
-
-
 def main() -> None:
     header = ["problem", "first call", "later calls", "share", "SLSQP: ratio", "share"]
     table("Races", [*header, "NSGA: ratio", "share"], _races())
-    header = ["problem", "share", "fewest successes", "most beaten by", "largest gap / mean"]
-    table("Searched fronts", header, _scores())
