@@ -18,10 +18,11 @@ run: $(VENV)/.plot
 test: $(VENV)/.test
 	$(PYTEST)
 
-# The paper's rows run long enough to want the optimisations that conftest.py turns off.
+# The paper's rows run long enough to want the optimisations that conftest.py turns off. One takes
+# a quarter of an hour even so, and is left to `make table`.
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow --ignore tests/engines/proximal
-	XLA_FLAGS= $(PYTEST) -m slow tests/engines/proximal
+	XLA_FLAGS= $(PYTEST) -m slow tests/engines/proximal -k "not 100_starts[LFR1/1000/l1]"
 
 test-browser: $(VENV)/.browser
 	$(BIN)/python -m pytest -q -m browser tests/plot
