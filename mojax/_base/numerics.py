@@ -1,5 +1,6 @@
 """Small array operations that stay exact on accelerators and finite under differentiation."""
 
+import functools
 import math
 from typing import Any
 
@@ -19,6 +20,11 @@ def tiny(like: Any) -> float:
 def matmul(a: Array, b: Array) -> Array:
     """GPUs and TPUs round float32 products to about three digits unless told not to."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def summed(terms: Array) -> Array:
+    """The sum over a short first axis. As a reduction it would be a kernel, and a slow one."""
+    return functools.reduce(jnp.add, jnp.unstack(terms))
 
 
 def dot(a: Array, b: Array) -> Array:

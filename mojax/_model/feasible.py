@@ -27,6 +27,7 @@ class Feasible(eqx.Module):
     row_bounds: Array
     limits: Array | None  # for objectives that are minimised; inf where there is none
     is_simplex: bool = eqx.field(static=True)
+    can_be_missed: bool = eqx.field(static=True)  # by a method that never leaves the bounds
 
     def rows(self, x: Array) -> Array:
         return x[:0] if self._rows is None else self._rows.one(x)
@@ -53,6 +54,7 @@ def feasible_of(staged: Staged) -> Feasible:
         jnp.concatenate([jnp.zeros((2, 0), dtype), *row_bounds], axis=1),
         functools.reduce(lambda a, b: jnp.where(b < a, b, a), limits) if limits else None,
         len(forms) == 1 and forms[0].total is not None,
+        bool(rows or limits or len(boxes) > 1),
     )
 
 

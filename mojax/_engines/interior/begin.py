@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import all_finite, dot, epsilon, normalise, ratio, root, tiny
+from mojax._base.numerics import all_finite, epsilon, normalise, ratio, root, tiny
 from mojax._base.status import Status
 from mojax._engines.engine import Goal, stopped
 from mojax._engines.interior.rows import Rows, box, inside
@@ -69,7 +69,7 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
         # Where the size is known, the rows are in like units already, whatever their slopes here.
         weights = jnp.where(goal.hint.size > 0, 1 / len(weights), weights)
     duals = none.at[1, rows.goal].set(weights)
-    load = rows.placed(dot(rows.table.T, duals[1, rows.objectives]), rows.kinks)
+    load = rows.placed(rows.loads(duals), rows.kinks)
     state = State(
         x,
         z,
@@ -124,7 +124,7 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
 
 def _centred(rows: Rows, values: Array, targets: Array, duals: Array) -> Array:
     """The slacks of each kink at which its two duals meet the barrier and carry its load."""
-    level = ratio(targets[0, rows.kinks], dot(rows.table.T, duals[1, rows.objectives]))
+    level = ratio(targets[0, rows.kinks], rows.loads(duals))
     half = (1 - rows.sign[0, rows.kinks]) / 2 * values[rows.kinks]
     small = level + level * ratio(level, jnp.hypot(level, half) + jnp.abs(half))
     return small[None] + 2 * jnp.maximum(jnp.stack([half, -half]), 0)

@@ -111,8 +111,8 @@ def _solver(model: Model, goal: Goal, final: State) -> Any:
     )
     pinned = jacobian.diagonal(jnp.where(met, jnp.inf, 0).astype(final.z.dtype))
     give = compliance(jacobian, scales.stiffness, jnp.minimum(pinned, scales.stiffness / eps))
-    give += jnp.where(rows.is_goal[1], least, 0)
-    stiffness = jnp.where(met, 1 / newton.softness(here, give, final.controls.softness), 0)
+    share = final.controls.softness
+    stiffness = jnp.where(met, 1 / newton.softness(rows, here, give, share, share * least), 0)
     system = factorise(
         rows,
         jacobian,

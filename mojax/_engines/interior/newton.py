@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, ratio, tiny
+from mojax._base.numerics import dot, epsilon, ratio, summed, tiny
 from mojax._engines.engine import is_running
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.scales import Scales, compliance, measure
@@ -53,8 +53,9 @@ class Step(NamedTuple):
     ridge: Array
     added: Array  # to the diagonal
     bend: Array  # stepᵀ·Hessian·step
-    strain: Array  # the same for the rows' stiffness
-    lag: Array  # the part of that which is due to their softness
+    energy: Array  # its size, with the same for the rows' stiffness and for what was added
+    lag: Array  # the part of that which is due to the rows' softness
+    progress: Array  # that the step predicts
 
 
 class _Springs(NamedTuple):
@@ -73,13 +74,18 @@ def local(rows: Rows, state: State, aim: Array | float, least: Array | float = 0
     return Local(values, jacobian, hessian, scales)
 
 
-def softness(here: Local, give: Array, share: Array) -> Array:
-    """δ for each row, from its compliance. The identity's rows cost the others no digits."""
+def softness(rows: Rows, here: Local, give: Array, share: Array, floor: Array) -> Array:
+    """δ for each row, from its compliance. The identity's rows cost the others no digits.
+
+    A goal that has gone flat would make its rows so stiff that their duals lost every digit, so
+    they have a `floor`.
+    """
     eps, scales = epsilon(give), here.scales
     least = (
         eps * scales.noise * (scales.noise / scales.size)
         + eps**3 * scales.row_sizes**2 / scales.size
         + tiny(give) ** 0.75
+        + jnp.where(rows.is_goal[1], floor, 0)
     )
     return jnp.where(here.jacobian.is_identity, eps, share) * give + least
 
@@ -93,24 +99,25 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
     share = jnp.where(
         exact, jnp.minimum(controls.softness, eps**_EXACT_SOFTNESS), controls.softness
     )
-    # A goal that has gone flat would make its rows so stiff that their duals lost every digit.
-    soft = softness(here, give, share) + jnp.where(rows.is_goal[1], eps**0.5 * controls.barrier, 0)
+    soft = softness(rows, here, give, share, eps**0.5 * controls.barrier)
 
     start = jnp.where(exact & tight, 0, slacks)
     misses = excess + start - jnp.where(exact, 0, jnp.clip(excess + start, -noise, noise))
     target = jnp.where(exact, 0, controls.barrier) * rows.share
 
+    softs = _by_side(rows, soft, duals, slacks, eps / share)
+
     def springs(misses: Array, leeway: Array) -> _Springs:
         scale = jnp.where(rows.equal, 1, duals)
-        spring = jnp.where(rows.held | rows.equal, 1 / (leeway + soft[None] * scale), 0)
+        spring = jnp.where(rows.held | rows.equal, 1 / (leeway + softs * scale), 0)
         return _Springs(duals + (target - start * duals + scale * misses) * spring, scale * spring)
 
     force, stiffness = springs(misses, start)
     slopes, yielding = rows.slopes(here.values, stiffness), _yielding(rows, stiffness)
     if rows.parts.count:
         # The heights move with their own forces, and give way to the objectives' multipliers.
-        load = dot(rows.table.T, duals[1, rows.objectives])
-        rise = dot(rows.table, yielding * (jnp.sum(force[:, rows.kinks], axis=0) - load))
+        load = rows.loads(duals)
+        rise = dot(rows.table, yielding * (summed(force[:, rows.kinks]) - load))
         leeway = rows.placed(dot(rows.table, yielding * load), rows.objectives)
         force, stiffness = springs(
             misses + rows.placed(rise, rows.objectives)[None], start + leeway[None]
@@ -130,13 +137,14 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
         controls.ridge,
         is_running(state),
     )
-    z, shifts = system.solve(jnp.sum(lever * force, axis=0), 1)
+    z, shifts = system.solve(summed(lever * force), 1)
     after = force + stiffness * lever * shifts[None]
     if rows.parts.count:
-        short = dot(rows.table.T, after[1, rows.objectives]) - jnp.sum(after[:, rows.kinks], axis=0)
+        short = rows.loads(after) - summed(after[:, rows.kinks])
         after += stiffness * rows.placed(yielding * short, rows.kinks)[None]
 
-    changes = rows.net(after - duals)
+    changes, bend = rows.net(after - duals), dot(z, dot(here.hessian, z))
+    strain = dot(firmness * shifts, shifts) + dot(system.added * z, z)
     return Step(
         z,
         here.jacobian.apply(z),
@@ -147,9 +155,10 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
         tight,
         system.ridge,
         system.added,
-        dot(z, dot(here.hessian, z)),
-        dot(firmness * shifts, shifts),
+        bend,
+        jnp.abs(bend) + strain,
         dot(soft * changes, changes),
+        jnp.abs(bend + strain) + jnp.sum(jnp.abs(after * misses)),
     )
 
 
@@ -157,17 +166,30 @@ def _absorbed(rows: Rows, state: State, values: Array, noise: Array) -> tuple[Ar
     """The excess, with t and the heights at their best; and the slacks, true where they can be."""
     slacks, duals = state.slacks, state.duals
     sides = (rows.sign * values[None] + slacks)[:, rows.kinks]
-    shares = ratio(duals[:, rows.kinks], jnp.sum(duals[:, rows.kinks], axis=0, keepdims=True))
-    excess = rows.excess(values, jnp.sum(shares * sides, axis=0))
+    shares = ratio(duals[:, rows.kinks], summed(duals[:, rows.kinks])[None])
+    excess = rows.excess(values, summed(shares * sides))
     t = dot(duals[1, rows.goal], (excess + slacks)[1, rows.goal])
     excess = jnp.where(rows.is_goal, excess - t, excess)
     fits = rows.held & (-excess > _ABSORBED * slacks) & (jnp.abs(excess + slacks) > noise)
     return excess, jnp.where(fits, -excess, slacks)
 
 
+def _by_side(rows: Rows, soft: Array, duals: Array, slacks: Array, least: Array) -> Array:
+    """The softness of each bound. That of a kink's firmer side is cut, at most to `least` of it.
+
+    Its looser side caps its stiffness alone. If all the firmer sides gave way as much, together
+    they would soak up any miss of the goal.
+    """
+    if not rows.parts.count:
+        return soft[None]
+    upper = duals[1] * slacks[0] > duals[0] * slacks[1]
+    firmer = rows.is_kink & jnp.stack([~upper, upper])
+    return soft[None] * jnp.where(firmer, jnp.maximum(1 / rows.parts.count, least), 1)
+
+
 def _yielding(rows: Rows, stiffness: Array) -> Array:
     """How far each kink's height falls under a unit load."""
-    total = jnp.sum(stiffness[:, rows.kinks], axis=0)
+    total = summed(stiffness[:, rows.kinks])
     return ratio(jnp.ones_like(total), total)
 
 
@@ -175,7 +197,7 @@ def _firmness(rows: Rows, stiffness: Array) -> Array:
     """The stiffness of each row. A kink's two sides are springs in series."""
     lower, upper = stiffness[:, rows.kinks]
     series = (1 - rows.sign[0, rows.kinks]) ** 2 * lower * (upper * _yielding(rows, stiffness))
-    return jnp.concatenate([jnp.sum(stiffness[:, : rows.kinks.start], axis=0), series])
+    return jnp.concatenate([summed(stiffness[:, : rows.kinks.start]), series])
 
 
 def _classified(rows: Rows, state: State, here: Local, slacks: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, matmul, ratio, tiny
+from mojax._base.numerics import dot, epsilon, matmul, ratio, summed, tiny
 from mojax._engines.engine import Goal
 from mojax._engines.interior.stack import Stack, linearised
 from mojax._model import bending
@@ -71,11 +71,17 @@ class Rows:
 
     def placed(self, values: Array, where: slice) -> Array:
         """One number for each row: these values there, and 0 elsewhere."""
-        return jnp.pad(values, (where.start, self.kinks.stop - where.stop))
+        # Not `pad`: beside a long sum, XLA's CPU backend in JAX 0.10.2 gets that wrong.
+        zeros = np.zeros(self.kinks.stop, values.dtype)
+        return jnp.concatenate([zeros[: where.start], values, zeros[where.stop :]])
 
     def net(self, duals: Array) -> Array:
         """One multiplier for each row: positive where it presses on its upper bound."""
         return self.sign[0] * duals[0] + duals[1]
+
+    def loads(self, duals: Array) -> Array:
+        """The weight that these duals of the objectives put on each kink's height."""
+        return summed(self.table * duals[1, self.objectives, None])
 
     def evaluate(self, z: Array) -> Array:
         """All rows, with heights of 0."""
@@ -115,7 +121,7 @@ class Rows:
         own = jnp.where(values[self.kinks] > 0, 1, self.sign[0, self.kinks])
         if weights is None:
             return own
-        total = jnp.sum(weights[:, self.kinks], axis=0)
+        total = summed(weights[:, self.kinks])
         return jnp.where(total > 0, ratio(self.net(weights)[self.kinks], total), own)
 
     def lifted(self, values: Array, heights: Array | None = None) -> Array:

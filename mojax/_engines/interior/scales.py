@@ -101,7 +101,7 @@ def measure(
 def _forces(rows: Rows, duals: Array, sizes: Stack) -> tuple[Array, Array]:
     """On each coordinate, the summed sizes of the objectives' forces, and of the constraints'."""
     # A kink that has not chosen a side may yet pull with its whole weight.
-    loads = jnp.abs(rows.net(duals)) + jnp.where(rows.is_kink[0], 2 * jnp.min(duals, axis=0), 0)
+    loads = jnp.abs(rows.net(duals)) + jnp.where(rows.is_kink[0], 2 * jnp.minimum(*duals), 0)
     place = np.arange(len(loads))
     own = place >= rows.objectives.start
     others = (place >= rows.constraints.start) & ~own

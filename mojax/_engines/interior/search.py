@@ -1,4 +1,4 @@
-"""How much of the Newton step to take: as much as keeps the slacks positive and the model true.
+"""How much of the Newton step to take: as much as keeps the model true.
 
 The rows' errors, weighted by their multipliers, must stay below the progress that the step
 predicts. Without constraints that is Armijo's test. With them it needs no penalty weights, and as
@@ -17,8 +17,6 @@ from mojax._engines.interior.newton import Local, Step
 from mojax._engines.interior.rows import Rows, inside
 from mojax._engines.interior.state import State
 
-# A slack keeps this fraction of itself, or the second fraction of what the barrier asks of it.
-_KEPT, _KEPT_OF_TARGET = 0.01, 0.1
 # No coordinate moves by more than epsilon to this power, in spans.
 _LONGEST = -0.4
 # The share of the predicted progress that errors may use up.
@@ -40,22 +38,12 @@ class Found(NamedTuple):
     trials: Array
 
 
-def longest(rows: Rows, state: State, step: Step) -> Array:
-    """The length at which the first slack has fallen as far as it may."""
-    target = _KEPT_OF_TARGET * state.controls.barrier * rows.share / step.duals
-    kept = jnp.minimum(_KEPT * step.slacks, jnp.where(step.duals > 0, target, jnp.inf))
-    room = jnp.where(step.slack_steps < 0, (kept - step.slacks) / step.slack_steps, 1)
-    return jnp.min(room, initial=1)
-
-
 def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exact: Array) -> Found:
     """Shorten the step from the length `first`. A converged lane tries only the point `exact`."""
     scales, converged, multipliers = here.scales, state.progress.attempt > 0, rows.net(step.duals)
-    progress = step.bend + step.strain + dot(step.added * step.z, step.z)
-    progress = jnp.abs(progress) + jnp.sum(jnp.abs(step.duals * step.misses))
     allowance = _NEGLIGIBLE * state.controls.barrier + 2 * dot(jnp.abs(multipliers), scales.noise)
     # A row with a small multiplier must not run wild either, as 1/x does near 0.
-    room = scales.row_sizes + jnp.max(step.slacks + jnp.abs(step.misses), axis=0)
+    room = scales.row_sizes + jnp.maximum(*(step.slacks + jnp.abs(step.misses)))
     room += jnp.where(rows.is_goal[1], scales.size, 0)
     room = jnp.where(jnp.any(rows.held | rows.equal, axis=0), room, jnp.inf)
 
@@ -66,7 +54,7 @@ def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exac
         errors = values - here.values - length * step.moves
         error = jnp.sum(multipliers * errors + _UNCANCELLED * jnp.abs(multipliers * errors))
         wild = jnp.max(jnp.abs(errors) / (room + length * jnp.abs(step.moves)))
-        used = jnp.maximum(error / (_TOLERATED * length * progress + allowance), wild)
+        used = jnp.maximum(error / (_TOLERATED * length * step.progress + allowance), wild)
         accepted = (used <= 1) & jnp.isfinite(error)
         shrink = jnp.clip(jnp.where(used > 1, used**-0.5 / 2, 0.1), *_SHRINK)
         return Found(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import dot, matmul
+from mojax._base.numerics import dot, matmul, summed
 from mojax._forms.forms import VectorMap
 
 # Up to this many multiplications, a product is faster as a sum that XLA fuses with its neighbours.
@@ -19,6 +19,12 @@ _FEW_ROWS = 6
 
 def _times(matrix: Array, vector: Array) -> Array:
     return dot(matrix, vector) if matrix.size <= _FUSED_PRODUCT else matmul(matrix, vector)
+
+
+def _mixed(weights: Array, matrix: Array) -> Array:
+    if len(matrix) <= _FEW_ROWS:
+        return summed(weights[:, None] * matrix)
+    return dot(matrix.T, weights) if matrix.size <= _FUSED_PRODUCT else matmul(weights, matrix)
 
 
 class Stack(NamedTuple):
@@ -64,7 +70,7 @@ class Stack(NamedTuple):
 
     def combine(self, weights: Array) -> Array:
         """The weighted sum of the rows."""
-        terms = [_times(part.T, weights[at]) for part, at in self._placed() if part is not None]
+        terms = [_mixed(weights[at], part) for part, at in self._placed() if part is not None]
         return sum(terms, self.diagonal(weights))
 
     def diagonal(self, weights: Array) -> Array:
@@ -82,7 +88,7 @@ class Stack(NamedTuple):
                 return sum(terms[1:], terms[0])
             if part.size * self.width <= _FUSED_PRODUCT:
                 return jnp.sum(weighted[:, :, None] * part[:, None], axis=0)
-            return matmul(weighted.T, part)
+            return jnp.einsum("ri,rj->ij", weighted, part, precision="highest")
 
         terms = [product(part, weights[at]) for part, at in self._placed() if part is not None]
         return sum(terms[1:], terms[0])

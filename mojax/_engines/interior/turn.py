@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, normalise, ratio, root
+from mojax._base.numerics import dot, epsilon, normalise, ratio, root, summed
 from mojax._base.trees import select
 from mojax._engines.engine import is_running
-from mojax._engines.interior import exact, search
+from mojax._engines.interior import boundary, exact, search
 from mojax._engines.interior.newton import Local, Step, local, newton_step
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.state import Controls, State
@@ -21,6 +21,8 @@ _BARRIER_FALL = (1e-3, 0.1)
 _SLOW_FALL = 0.7
 # It stays above this share of the progress that is still to be made away from the bounds.
 _BARRIER_SHARE = 0.1
+# It also stays above this share of what passing kinks has cost.
+_TOLL_SHARE = 0.3
 # The gap ends at this fraction of its aim.
 _LAST_BARRIER = 0.1
 # The rows' softness lies between epsilon to these powers. It tightens while it has this share in
@@ -39,35 +41,49 @@ def turn(model: Model, tol: Array, state: State) -> State:
     rows = Rows(model, state.goal, state.progress.attempt == 1)
     here = local(rows, state, aim)
     step = newton_step(rows, state, here)
-    longest = search.longest(rows, state, step)
+    room = boundary.room(rows, state, step, here.scales.size)
     found = search.search(
         rows,
         state,
         here,
         step,
-        jnp.where(converged, 1, longest),
+        jnp.where(converged, 1, room.longest),
         exact.exact_point(rows, state, step),
     )
 
     judged = judge(rows, state, here, step, tol)
-    moved = _moved(rows, judged, step, found, longest)
-    moved = moved._replace(controls=_steered(rows, moved, here, step, found, longest, aim))
+    moved, toll = _moved(rows, judged, step, found, room)
+    controls = _steered(rows, moved, here, step, found, room.longest, toll, aim)
+    moved = moved._replace(controls=controls)
     following = select(is_running(judged) & (judged.progress.attempt == 0), moved, judged)
     following = select(converged, exact.finish(rows, state, here, step, found, aim), following)
     following = select(is_running(state), following._replace(nit=state.nit + 1), state)
     return following._replace(goal=state.goal)
 
 
-def _moved(rows: Rows, state: State, step: Step, found: search.Found, longest: Array) -> State:
+def _moved(
+    rows: Rows, state: State, step: Step, found: search.Found, room: boundary.Room
+) -> tuple[State, Array | float]:
+    """The state after the step, and what passing kinks has cost."""
     length = jnp.where(found.accepted, found.length, 0)
     z = jnp.where(found.accepted, found.z, state.z)
     slacks = step.slacks + length * step.slack_steps
+    if rows.parts.count:
+        rises = boundary.rises(rows, state, step, room, length)
+        slacks += rows.placed(rises, rows.kinks)[None]
     # The duals need not wait for a slack that holds up the primal step.
-    duals = state.duals + length / longest * (step.duals - state.duals)
+    duals = state.duals + length / room.longest * (step.duals - state.duals)
     least = _KEPT * jnp.minimum(state.duals, ratio(state.controls.barrier * rows.share, slacks))
     duals = jnp.where(rows.held, jnp.maximum(duals, least), duals)
     duals = duals.at[1, rows.goal].set(normalise(duals[1, rows.goal]))
-    return state._replace(x=z[: len(state.x)], z=z, slacks=slacks, duals=duals)
+    toll: Array | float = 0
+    if rows.parts.count:
+        # Many duals of kinks that were passed have met that floor, and no longer sum to the loads.
+        loads = rows.loads(duals)
+        shares = rows.placed(ratio(loads, summed(duals[:, rows.kinks])), rows.kinks)[None]
+        duals = jnp.where(rows.is_kink & (length > room.clear), shares * duals, duals)
+        toll = dot(loads, rises)
+    return state._replace(x=z[: len(state.x)], z=z, slacks=slacks, duals=duals), toll
 
 
 def _steered(
@@ -77,6 +93,7 @@ def _steered(
     step: Step,
     found: search.Found,
     longest: Array,
+    toll: Array | float,
     aim: Array,
 ) -> Controls:
     controls, eps, size = moved.controls, epsilon(aim), here.scales.size
@@ -89,11 +106,9 @@ def _steered(
     barrier = jnp.maximum(
         fall * mean, _BARRIER_SHARE * jnp.minimum(length * jnp.abs(step.bend), size)
     )
+    barrier = jnp.maximum(barrier, _TOLL_SHARE * toll)
 
-    energy, cut = (
-        jnp.abs(step.bend) + dot(step.added * step.z, step.z) + step.strain,
-        found.length / longest,
-    )
+    energy, cut = step.energy, found.length / longest
     tether = ratio(energy, size * cut * jnp.sum((step.z / here.scales.span) ** 2))
     relaxed = controls.caution * jnp.minimum(_RELAXATION, root(controls.caution))
     tethered = (cut < _CUT_SHORT) & jnp.isfinite(tether)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import all_finite, dot, epsilon
+from mojax._base.numerics import all_finite, dot, epsilon, summed
 from mojax._base.status import Status
 from mojax._engines.engine import Goal, stopped
 from mojax._engines.interior.newton import Local, Step
@@ -70,7 +70,7 @@ def _gap(rows: Rows, state: State, here: Local, step: Step) -> Array:
     gap += jnp.abs(step.bend) + dot(held_back, _RIDGE_DOUBT * step.z + held_back / scales.curvature)
 
     # A multiplier of the wrong sign proves nothing: letting go of its bound would gain this much.
-    wrong = jnp.sum(jnp.where(rows.held, jnp.maximum(-step.duals, 0), 0), axis=0)
+    wrong = summed(jnp.where(rows.held, jnp.maximum(-step.duals, 0), 0))
     give = compliance(here.jacobian, scales.curvature)
     return gap + dot(wrong * give, wrong) + scales.size * jnp.sum(wrong[rows.goal] ** 2)
 
@@ -82,6 +82,28 @@ def _is_curved(here: Local, step: Step) -> Array:
     diagonal = jnp.diagonal(here.hessian) * span**2
     least = _CURVED * jnp.maximum(jnp.max(diagonal), here.scales.size)
     return (step.bend < -_CURVED * dot(bulk, along)) | (jnp.min(diagonal) < -_CURVED * least)
+
+
+def _infeasible(
+    rows: Rows, state: State, here: Local, violation: Array, stuck: Array, lost: Array
+) -> tuple[Array, Array]:
+    """Whether to give up on the constraints, and then the duals of only those that are to blame.
+
+    The lane may be `stuck` outside them, or `lost`: stalled far from any answer.
+    """
+    scales, eps, external = here.scales, epsilon(violation), ~(rows.is_goal | rows.is_kink)
+    excess, stake = rows.excess(here.values), scales.size + state.progress.first_size
+    pressure = jnp.sum(jnp.where(external, state.duals * excess, 0))
+    # Where a row's slope has no limit, even a wide miss is small beside the row's size.
+    misses = jnp.where(rows.equal, jnp.abs(excess), excess)
+    wide = jnp.any(external & (misses * eps > _WIDE_MISS * scales.noise[None]))
+    hopeless = stuck | (lost & wide) | ((violation > 0) & (pressure * eps > stake))
+    if rows.model.traits.kinks:
+        # A kink stalls a lane wherever it is, so there a stall needs high prices to back it.
+        hopeless &= pressure * eps**0.25 > stake
+    loads = jnp.where(external, jnp.abs(state.duals) * scales.row_sizes[None], 0)
+    spared = external & ~(loads >= _TO_BLAME * jnp.max(loads))
+    return hopeless, jnp.where(hopeless & spared, 0, state.duals)
 
 
 def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> State:
@@ -111,21 +133,11 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
     )
 
     stalled = (setbacks >= _MAX_SETBACKS * (_PATIENCE if rows.parts.count else 1)) & ~converged
-    external = ~(rows.is_goal | rows.is_kink)
-    loads = jnp.where(external, jnp.abs(state.duals) * scales.row_sizes[None], 0)
-    excess = rows.excess(here.values)
-    pressure = jnp.sum(jnp.where(external, state.duals * excess, 0))
-    excess = jnp.where(rows.equal, jnp.abs(excess), excess)
     finite = all_finite(step.z, step.moves)
-    priced_out = (violation > 0) & (pressure * eps > scales.size + progress.first_size)
-    hopeless = priced_out | (~feasible & (stalled | (~finite & (state.nit > 0))))
-    # Where a row's slope has no limit, even a wide miss is small beside the row's size.
-    wide = external & (excess * eps > _WIDE_MISS * scales.noise[None])
-    hopeless |= stalled & (residual > 1) & jnp.any(wide)
-    if rows.model.traits.kinks:
-        # A kink stalls a lane wherever it is, so there a stall needs high prices to back it.
-        hopeless &= pressure * eps**0.25 > scales.size + progress.first_size
-    blamed = ~external | (loads >= _TO_BLAME * jnp.max(loads))
+    hopeless, duals = jnp.asarray(False), state.duals
+    if rows.model.feasible.can_be_missed:
+        stuck = ~feasible & (stalled | (~finite & (state.nit > 0)))
+        hopeless, duals = _infeasible(rows, state, here, violation, stuck, stalled & (residual > 1))
     outward = step.z * jnp.sign(state.z) > _STILL_MOVING * scales.span
     escaping = jnp.any(jnp.abs(state.z) * eps**2 > jnp.maximum(1, state.span))
     escaping |= (
@@ -134,9 +146,7 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
         & (step.bend > gap / 4)
         & jnp.any(outward & (jnp.abs(state.z) > state.span))
     )
-    judged = state._replace(
-        residual=residual, progress=progress, duals=jnp.where(hopeless & ~blamed, 0, state.duals)
-    )
+    judged = state._replace(residual=residual, progress=progress, duals=duals)
     return stopped(
         judged,
         (escaping | (level == -jnp.inf), Status.UNBOUNDED),
