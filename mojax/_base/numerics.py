@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_SHORT = 6
+
 
 def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
@@ -23,13 +25,20 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def summed(terms: Array) -> Array:
-    """The sum over a short first axis. As a reduction it would be a kernel, and a slow one."""
+    """The sum over the first axis. For a short one, a reduction would be a kernel, and slow."""
+    if not 0 < len(terms) <= _SHORT:
+        return jnp.sum(terms, axis=0)
     return functools.reduce(jnp.add, jnp.unstack(terms))
 
 
 def dot(a: Array, b: Array) -> Array:
     """a @ b for a vector b, as a sum that fuses with its neighbours."""
     return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """As a slice, which is far quicker to trace and compile than `jnp.diagonal`."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def root(square: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.trees import PyTree
+from mojax._base.trees import PyTree, frozen
 from mojax._base.unstable import new_primitive
 
 _FlatRule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
@@ -28,7 +28,7 @@ def with_rule(
     """
     value_tree: Any
     input_tree: Any
-    flat_values, value_tree = jax.tree.flatten(jax.lax.stop_gradient(values))
+    flat_values, value_tree = jax.tree.flatten(frozen(values))
     flat_inputs, input_tree = jax.tree.flatten(inputs)
 
     def flat_rule(
@@ -41,10 +41,8 @@ def with_rule(
         )
         return jax.tree.leaves(rule(*trees))
 
-    operands = map(jnp.asarray, (*flat_values, *flat_inputs))
-    return value_tree.unflatten(
-        _passthrough.bind(*operands, count=len(flat_values), rule=flat_rule)
-    )
+    results = _passthrough.bind(*flat_values, *flat_inputs, count=len(flat_values), rule=flat_rule)
+    return value_tree.unflatten(results)
 
 
 def tangent_of(function: Callable[[PyTree], PyTree], inputs: PyTree, dots: PyTree) -> Any:

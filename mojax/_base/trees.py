@@ -20,6 +20,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def frozen(tree: PyTree) -> PyTree:
+    """`stop_gradient`, which leaves known values as they are and so compiles nothing for them."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
 def namespace(tree: PyTree) -> ModuleType:
     """NumPy for known values, so that they stay known under `jit`; otherwise `jax.numpy`."""
     return jnp if is_traced(tree) else np
@@ -29,6 +34,8 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` over two pytrees, with `condition` along their leading axes."""
 
     def choose(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
         return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
 
     return jax.tree.map(choose, chosen, otherwise)
@@ -36,6 +43,16 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def lengthened(lanes: PyTree, count: int) -> PyTree:
+    """With the last lane repeated, up to this many."""
+
+    def lengthen(leaf: Array) -> Array:
+        more = (count - len(leaf), *leaf.shape[1:])
+        return jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1:], more)]) if more[0] else leaf
+
+    return jax.tree.map(lengthen, lanes)
 
 
 def _is_number_list(node: Any) -> bool:

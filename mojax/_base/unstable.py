@@ -21,7 +21,12 @@ Tracer = jax.core.Tracer
 _IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
+# It also hands long sums to a library, which is slower at ours and gets some wrong.
+_OPTIONS_FOR_0_10 = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+CPU_OPTIONS: dict[str, Any] = _OPTIONS_FOR_0_10 if _IS_0_10 else {}
 _JAX = os.path.dirname(jax.__file__)
 # The derivative rules in these places never call a function of the user's.
 _CLOSED_RULES = tuple(
@@ -33,6 +38,22 @@ _CLOSED_RULES = tuple(
 def at_top_level() -> bool:
     """Whether the caller is outside every JAX transformation."""
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+def directly_under_grad() -> bool:
+    """Whether the caller's only transformation is `jax.grad` or its kin, so values are known."""
+    trace = core.find_top_trace(())
+    names = [type(each).__name__ for each in (trace, getattr(trace, "parent_trace", None))]
+    return names == ["LinearizeTrace", "EvalTrace"]
+
+
+def untransformed() -> contextlib.AbstractContextManager[Any]:
+    """A context for work on known values, as if at the top level."""
+    return jax.core.eval_context()
+
+
+def jit_is_disabled() -> bool:
+    return bool(config.disable_jit.value)
 
 
 def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -80,6 +101,43 @@ def new_primitive(name: str, values: Callable[..., Any], jvp: Any, batch: Any) -
     ad.primitive_jvps[primitive] = jvp_rule
     batching.fancy_primitive_batchers[primitive] = batch_rule
     return primitive
+
+
+def new_linear_primitive(name: str, forward: Callable[..., Any], backward: Any) -> Any:
+    """A primitive that is linear in its last operands, with results of the given `kinds`.
+
+    `backward` sees None for a zero cotangent. Any other transformation looks inside `forward`.
+    """
+
+    def transpose(cotangents: Any, *operands: Any, **params: Any) -> Any:
+        given = [None if isinstance(each, ad.Zero) else each for each in cotangents]
+        if all(each is None for each in given):
+            return [None] * len(operands)
+        results = zip(backward(given, *operands, **params), operands, strict=True)
+        return [result if ad.is_undefined_primal(operand) else None for result, operand in results]
+
+    def jvp(operands: Any, tangents: Any, **params: Any) -> Any:
+        dots = tuple(map(ad.instantiate_zeros, tangents))
+        return jax.jvp(functools.partial(forward, **params), tuple(operands), dots)
+
+    def batch(operands: Any, dims: Any, **params: Any) -> Any:
+        results = jax.vmap(functools.partial(forward, **params), tuple(dims))(*operands)
+        return results, [0] * len(results)
+
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(forward)
+    primitive.def_abstract_eval(lambda *_, kinds, **__: kinds)
+    mlir.register_lowering(primitive, mlir.lower_fun(forward, multiple_results=True))
+    ad.primitive_transposes[primitive], ad.primitive_jvps[primitive] = transpose, jvp
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
+def jaxprs_in(params: dict[str, Any]) -> list[Any]:
+    """Those that an equation holds."""
+    values = (each for p in params.values() for each in (p if isinstance(p, tuple) else (p,)))
+    return list(filter(is_jaxpr, values))
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """The one loop that drives every solver: a pool of lanes, refilled as they finish."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._base.status import Status
-from mojax._base.trees import PyTree, lane_count, take
 from mojax._batch import history as histories
 from mojax._batch import progress
+from mojax._batch.chunks import map_lanes
 from mojax._batch.history import History, Record
 from mojax._batch.placement import default_width
 from mojax._engines.engine import Engine, Lane, is_running, limited
@@ -18,6 +18,8 @@ from mojax._model.model import Model
 
 # The pool is refilled once more than this share of it has finished. Refilling copies all of it.
 _IDLE_SHARE = 0.25
+# On a CPU, a group has at most this many lanes, unless the batch has more than the second number.
+_GROUP, _MANY = 25, 1000
 
 
 class Plan(NamedTuple):
@@ -35,33 +37,16 @@ class Plan(NamedTuple):
             count, self.chunk_size or default_width(count, self.engine.footprint(model), model.m)
         )
 
+    def group(self, model: Model, count: int) -> int:
+        """How many of `count` lanes to start, turn and finish together.
 
-def map_lanes(
-    function: Callable[..., PyTree], lanes: PyTree, width: int, needed: Array | None = None
-) -> PyTree:
-    """`vmap`, over at most `width` lanes at a time. Lanes that are not `needed` may get zeros."""
-    count = lane_count(lanes)
-    if count <= width:
-        return jax.vmap(function)(lanes)
-    # Repeating the last lane to fill up spares compiling the function again for a remainder.
-    chunks = -(-count // width)
-    size = -(-count // chunks)
-    if chunks * size > count:
-        lanes, needed = take((lanes, needed), jnp.minimum(jnp.arange(chunks * size), count - 1))
-    chunked = jax.tree.map(
-        lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), (lanes, needed)
-    )
-    whole = jax.checkpoint(jax.vmap(function), prevent_cse=False)
-
-    def on_chunk(chunk: tuple[PyTree, Array | None]) -> PyTree:
-        lanes, needed = chunk
-        if needed is None:
-            return whole(lanes)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whole, lanes))
-        return jax.lax.cond(jnp.any(needed), whole, lambda _: blank, lanes)
-
-    results = jax.lax.map(on_chunk, chunked)
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+        Every lane costs a CPU time until the last one near it is done. Small groups waste less, and
+        need no pool, which is slow to compile. It pays only if some solves can be very long.
+        """
+        width = self.width(model, count)
+        if jax.default_backend() != "cpu" or (width < count and not self.engine.takes_few_turns):
+            return count
+        return width if count > _MANY else min(width, _GROUP)
 
 
 class _Pool(NamedTuple):
@@ -90,6 +75,8 @@ def run(
     # Lanes past the last that runs never get a place.
     end = jnp.max(jnp.where(is_running(states), jnp.arange(1, count + 1, dtype=jnp.int32), 0))
 
+    # It is quicker to trace first and batch afterwards.
+    @partial(jax.jit, inline=True)
     def turn(state: Lane, first: Array) -> Lane:
         state = plan.engine.turn(model, tol, state)
         return limited(state, first, plan.max_iter)

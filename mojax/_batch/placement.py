@@ -22,6 +22,8 @@ _CPU_MAX_LANES = 256
 _ACCELERATOR_POOL = 2**26
 # A batch with fewer coordinates than this is done before a second thread has woken.
 _WORTH_A_THREAD = 2_500
+# The loops of a front's cores hold at most this many coordinates in all: a few gigabytes.
+_ALL_CORES = 4_000_000
 _AXIS = "lanes"
 
 
@@ -122,14 +124,23 @@ def released(tree: PyTree, devices: Any) -> PyTree:
     return jax.tree.map(release, tree) if devices else tree
 
 
+def _core_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+def cores_for(footprint: int) -> int:
+    """How many cores may each run a loop whose lanes take this much memory together."""
+    return max(1, min(_core_count(), _ALL_CORES // footprint))
+
+
 def across_cores(lanes: PyTree) -> list[PyTree]:
     """The lanes in equal shares, one for each CPU core that is worth using.
 
     XLA runs one loop on one core unless its arrays are too large for the cache.
     """
     leaves = jax.tree.leaves(lanes)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    parts = min(cores or 1, len(leaves[0]), sum(leaf.size for leaf in leaves) // _WORTH_A_THREAD)
+    parts = min(_core_count(), len(leaves[0]), sum(leaf.size for leaf in leaves) // _WORTH_A_THREAD)
     if parts < 2 or jax.default_backend() != "cpu" or not at_top_level():
         return [lanes]
     lanes, count = _padded(jax.tree.map(np.asarray, lanes), parts)

@@ -33,7 +33,7 @@ def caching(enabled: bool) -> Iterator[None]:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             _trim(list(os.scandir(folder)))
             settings["jax_compilation_cache_dir"] = str(folder)
-            settings["jax_persistent_cache_min_compile_time_secs"] = 0.2
+            settings["jax_persistent_cache_min_compile_time_secs"] = 0
     before = {name: jax.config.values[name] for name in settings}
     try:
         _apply(settings)

@@ -9,7 +9,7 @@ from jax import Array
 
 from mojax._base.passthrough import tangent_of, with_rule
 from mojax._base.trees import PyTree
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 
 
 def attach(

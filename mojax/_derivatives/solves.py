@@ -10,7 +10,8 @@ from jax import Array
 
 from mojax._base.status import Status
 from mojax._base.trees import PyTree, lane_count
-from mojax._batch.loop import Plan, map_lanes
+from mojax._batch.chunks import map_lanes
+from mojax._batch.loop import Plan
 from mojax._derivatives.attach import attach
 from mojax._engines.engine import Answer, Goal, Lane, is_stationary
 from mojax._model import multipliers
@@ -47,7 +48,9 @@ def of_descent(
     final = engine.with_moving_part(final, moving)
     if final.goal.reference is None:
         return final, jax.vmap(partial(engine.present, shared[0]))(final)
-    return final, of_goals(plan, shared[0], final.goal, jax.lax.stop_gradient(final))
+    frozen, frozen_final = jax.lax.stop_gradient((shared[0], final))
+    answers = map_lanes(partial(engine.present, frozen), frozen_final, width)
+    return final, of_goals(plan, shared[0], final.goal, frozen_final, answers)
 
 
 def of_goals(
@@ -55,26 +58,17 @@ def of_goals(
     model: Model,
     goals: Goal,
     final: Lane,
+    answers: Answer,
     accuracy: float = LINEAR_ACCURACY,
-    wanted: Array | None = None,
-    needed: Array | None = None,
 ) -> Answer:
-    """The answers in the user's objectives, with their derivatives in the model and the goals.
-
-    Unless those are `wanted`, they are 0 and cost nothing. `needed` is as for `map_lanes`.
-    """
-    width, frozen = plan.width(model, len(final.x)), jax.lax.stop_gradient(model)
-    answers = map_lanes(partial(plan.engine.present, frozen), final, width, needed)
+    """The answers of these lanes, with their derivatives in the model and the goals."""
 
     def again(model: Model, lane: tuple[Goal, Lane]) -> Answer:
         _require_forward_mode(model)
         return plan.engine.answer(model, *lane, accuracy)
 
-    def attached() -> Answer:
-        valid = plan.engine.has_derivative(final.status)
-        return attach(again, model, (goals, final), answers, valid, width)
-
-    return attached() if wanted is None else jax.lax.cond(wanted, attached, lambda: answers)
+    valid, width = plan.engine.has_derivative(final.status), plan.width(model, len(final.x))
+    return attach(again, model, (goals, final), answers, valid, width)
 
 
 def of_multipliers(plan: Plan, model: Model, answers: Answer, status: Array) -> Array:

@@ -128,9 +128,9 @@ def is_running(lane: Lane) -> Array:
 
 def stopped(lane: Lane, *verdicts: tuple[Array, Status]) -> Lane:
     """Give a running lane the status of the first condition that holds."""
-    status = lane.status
+    status, running = lane.status, is_running(lane)
     for holds, verdict in reversed(verdicts):
-        status = jnp.where(is_running(lane) & holds, verdict.value, status)
+        status = jnp.where(running & holds, verdict.value, status)
     return lane._replace(status=status)
 
 

@@ -17,7 +17,11 @@ from mojax._model.kinks import kinks_of
 from mojax._model.model import Model, Traits
 from mojax._model.roughness import kinks_in
 from mojax._statement.staged import Staged, penalty_values
+from mojax._tracing.cost import cost_of
 from mojax._tracing.traced import trace
+
+# A problem is cheap if a Hessian and its factor each handle at most about this many numbers.
+_CHEAP = 10_000
 
 
 class Needs(enum.Enum):
@@ -58,9 +62,19 @@ def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
         checks.all_hold(requirements),
         _traits(staged, needs, tied),
     )
+    model = dataclasses.replace(
+        model, traits=model.traits._replace(is_cheap=_is_cheap(model, point))
+    )
     if needs is not Needs.ROWS:
         return model
     return dataclasses.replace(model, hessians=constant_hessians(model, dtype))
+
+
+def _is_cheap(model: Model, point: jax.ShapeDtypeStruct) -> bool:
+    if model.n**3 > _CHEAP:
+        return False
+    jaxpr = jax.make_jaxpr(lambda x: (model.objectives(x), model.feasible.rows(x)))(point)
+    return model.n * cost_of(jaxpr) <= _CHEAP
 
 
 def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:

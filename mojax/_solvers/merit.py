@@ -13,6 +13,7 @@ from mojax._base.layout import Layout
 from mojax._base.status import Status
 from mojax._base.trees import PyTree, as_arrays, batch_of_one, take, working_dtype
 from mojax._batch import loop
+from mojax._batch.chunks import map_lanes
 from mojax._derivatives.attach import attach
 from mojax._engines.engine import Goal
 from mojax._model.model import Model
@@ -78,7 +79,7 @@ def _merit(staged: Staged, points: PyTree, tol: Array, plan: loop.Plan, batched:
     def inspect(x: Array) -> tuple[Array, Array]:
         return frozen.objectives(x), plan.engine.is_outside(frozen, x, _FEASIBILITY) & model.valid
 
-    fun, outside = loop.map_lanes(inspect, jax.lax.stop_gradient(points), width)
+    fun, outside = map_lanes(inspect, jax.lax.stop_gradient(points), width)
     finite = jnp.all(jnp.isfinite(fun), axis=1)
     fun = attach(Model.objectives, model, points, fun, finite, width)
     skip = jnp.where(outside, Status.INFEASIBLE.value, jnp.int32(Status.RUNNING))

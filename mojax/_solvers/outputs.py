@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from mojax._base.trees import PyTree
-from mojax._batch.loop import Plan, map_lanes
+from mojax._batch.chunks import map_lanes
+from mojax._batch.loop import Plan
 from mojax._derivatives import solves
 from mojax._engines.engine import Answer, Lane
 from mojax._model import feasible

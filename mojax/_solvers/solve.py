@@ -14,6 +14,7 @@ from mojax._base.compile import compiled
 from mojax._base.status import Status
 from mojax._base.trees import PyTree, batch_of_one, lane_count, select, take
 from mojax._batch import loop, placement
+from mojax._batch.chunks import map_lanes
 from mojax._batch.history import History, Record
 from mojax._batch.launch import launch
 from mojax._batch.loop import Plan
@@ -241,6 +242,6 @@ def _solve_lanes(
 
     frozen, frozen_origins = jax.lax.stop_gradient((model, origins))
     width = plan.width(model, lane_count(origins))
-    states = loop.map_lanes(partial(begin, frozen), frozen_origins, width)
+    states = map_lanes(partial(begin, frozen), frozen_origins, width)
     final, history = loop.run(plan, frozen, tol, states, bar) if plan.max_iter else (states, None)
     return *solves.of_descent(plan, begin, (model, tol), origins, final), history

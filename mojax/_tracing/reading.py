@@ -74,12 +74,7 @@ def _read_inner(closed: Any, rules: _Rules) -> Reading:
 def _operation(equation: Any, rules: _Rules) -> tuple[Operation, list[Any]]:
     """The operation, and the numbers that it wants ahead of the equation's operands."""
     name, params, pure = equation.primitive.name, equation.params, not equation.effects
-    nested = [
-        value
-        for param in params.values()
-        for value in (param if isinstance(param, tuple) else (param,))
-        if unstable.is_jaxpr(value)
-    ]
+    nested = unstable.jaxprs_in(params)
     if nested and (flow := control.flow(name, params)) is not None:
         readings = [_read_inner(body, rules) for body in flow.bodies]
         programs = tuple(reading.program for reading in readings)

@@ -68,14 +68,15 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
     if goal.hint is not None:
         # Where the size is known, the rows are in like units already, whatever their slopes here.
         weights = jnp.where(goal.hint.size > 0, 1 / len(weights), weights)
-    duals = none.at[1, rows.goal].set(weights)
-    load = rows.placed(rows.loads(duals), rows.kinks)
+    duals = jnp.where(rows.is_goal, rows.placed(weights, rows.goal)[None], none)
+    if rows.parts.count:
+        duals += rows.placed(rows.loads(duals), rows.kinks)[None] / 2
     state = State(
         x,
         z,
         span,
         none,
-        duals + load[None] / 2,
+        duals,
         Controls(zero, zero, zero, zero + eps ** SOFTNESS[1]),
         Progress(
             zero,
@@ -102,16 +103,14 @@ def _placed(rows: Rows, x: Array, z: Array, span: Array, goal: Goal, near: Array
     sloped = rows.sloped(jacobian, rows.slopes(values))
     give = compliance(sloped, scales.curvature * (size / scales.size))[None]
     least = targets * root(give / size) + eps * scales.row_sizes[None]
-    slacks = (
-        jnp.maximum(jnp.abs(rows.excess(values)), least).at[1, rows.goal].set(barrier / weights)
-    )
-    if rows.coordinates.stop:
-        z = inside(z, rows.box, jnp.minimum(least[:, rows.coordinates], _PUSH * span[None]))
-        slacks = slacks.at[:, rows.coordinates].set(jnp.abs(rows.box - z[None]))
+    slacks = jnp.maximum(jnp.abs(rows.excess(values)), least)
+    slacks = jnp.where(rows.is_goal, rows.placed(barrier / weights, rows.goal)[None], slacks)
+    if count := rows.coordinates.stop:
+        z = inside(z, rows.box, jnp.minimum(least[:, :count], _PUSH * span[None]))
+        slacks = jnp.concatenate([jnp.abs(rows.box - z[None]), slacks[:, count:]], axis=1)
     if rows.parts.count:
-        slacks = slacks.at[:, rows.kinks].set(
-            _centred(rows, values, targets, ratio(targets, slacks))
-        )
+        centred = _centred(rows, values, targets, ratio(targets, slacks))
+        slacks = jnp.concatenate([slacks[:, : rows.kinks.start], centred], axis=1)
     slacks = jnp.where(rows.held, slacks, 0)
     return state._replace(
         z=z,

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import all_finite, dot, normalise
+from mojax._base.numerics import all_finite, summed
 from mojax._base.status import Status
 from mojax._base.trees import select
 from mojax._engines.engine import stopped
@@ -38,7 +38,7 @@ def finish(rows: Rows, state: State, here: Local, step: Step, found: Found, aim:
     """Take the exact point that was `found` if it is as good, or else keep the interior one."""
     before, after = standing(rows, here, here.values), standing(rows, here, found.values)
     leeway = _LEEWAY * jnp.maximum(aim, state.residual)
-    noise = dot(state.duals[1, rows.goal], here.scales.noise[rows.goal]) + here.scales.grain
+    noise = summed((state.duals[1] * here.scales.noise)[rows.goal]) + here.scales.grain
     good = after.level <= before.level + leeway * here.scales.size + 2 * noise
     good &= after.violation <= jnp.maximum(
         before.violation, jnp.maximum(_LEEWAY * aim, _LEAST_LEEWAY)
@@ -55,7 +55,7 @@ def finish(rows: Rows, state: State, here: Local, step: Step, found: Found, aim:
         x=jnp.where(good, found.z[: len(state.x)], state.x),
         z=z,
         slacks=jnp.where(step.tight, 0, step.slacks),
-        duals=duals.at[1, rows.goal].set(normalise(duals[1, rows.goal])),
+        duals=rows.normalised(duals),
     )
     over = good | ~stepped
     again = state._replace(progress=state.progress._replace(attempt=state.progress.attempt + 1))

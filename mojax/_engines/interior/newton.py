@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, ratio, summed, tiny
+from mojax._base.numerics import diagonal_of, dot, epsilon, ratio, summed, tiny
 from mojax._engines.engine import is_running
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.scales import Scales, compliance, measure
@@ -70,7 +70,7 @@ def local(rows: Rows, state: State, aim: Array | float, least: Array | float = 0
     hessian = rows.hessian(state.z, multipliers, jnp.maximum(state.span, jnp.abs(state.z)))
     # Where there is no second derivative, as for x^1.5 at 0, the line search has to do.
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-    scales = measure(rows, state, values, jacobian, jnp.diagonal(hessian), aim, least)
+    scales = measure(rows, state, values, jacobian, diagonal_of(hessian), aim, least)
     return Local(values, jacobian, hessian, scales)
 
 
@@ -109,12 +109,17 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
 
     def springs(misses: Array, leeway: Array) -> _Springs:
         scale = jnp.where(rows.equal, 1, duals)
-        spring = jnp.where(rows.held | rows.equal, 1 / (leeway + softs * scale), 0)
+        spring = jnp.where(rows.counts, 1 / (leeway + softs * scale), 0)
         return _Springs(duals + (target - start * duals + scale * misses) * spring, scale * spring)
 
     force, stiffness = springs(misses, start)
-    slopes, yielding = rows.slopes(here.values, stiffness), _yielding(rows, stiffness)
+    lever, jacobian = rows.sign, here.jacobian
     if rows.parts.count:
+        slopes, yielding = rows.slopes(here.values, stiffness), _yielding(rows, stiffness)
+        lever, jacobian = (
+            lever - rows.placed(slopes, rows.kinks)[None],
+            rows.sloped(jacobian, slopes),
+        )
         # The heights move with their own forces, and give way to the objectives' multipliers.
         load = rows.loads(duals)
         rise = dot(rows.table, yielding * (summed(force[:, rows.kinks]) - load))
@@ -123,10 +128,8 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
             misses + rows.placed(rise, rows.objectives)[None], start + leeway[None]
         )
 
-    lever = rows.sign - rows.placed(slopes, rows.kinks)[None]
     firmness = _firmness(rows, stiffness)
     tether = (controls.caution + eps**3) * scales.size / scales.span**2 + eps**2 * scales.stiffness
-    jacobian = rows.sloped(here.jacobian, slopes)
     system = factorise(
         rows,
         jacobian,
@@ -165,10 +168,12 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
 def _absorbed(rows: Rows, state: State, values: Array, noise: Array) -> tuple[Array, Array]:
     """The excess, with t and the heights at their best; and the slacks, true where they can be."""
     slacks, duals = state.slacks, state.duals
-    sides = (rows.sign * values[None] + slacks)[:, rows.kinks]
-    shares = ratio(duals[:, rows.kinks], summed(duals[:, rows.kinks])[None])
-    excess = rows.excess(values, summed(shares * sides))
-    t = dot(duals[1, rows.goal], (excess + slacks)[1, rows.goal])
+    heights = None
+    if rows.parts.count:
+        sides = (rows.sign * values[None] + slacks)[:, rows.kinks]
+        heights = summed(ratio(duals[:, rows.kinks], summed(duals[:, rows.kinks])[None]) * sides)
+    excess = rows.excess(values, heights)
+    t = summed((duals * (excess + slacks))[1, rows.goal])
     excess = jnp.where(rows.is_goal, excess - t, excess)
     fits = rows.held & (-excess > _ABSORBED * slacks) & (jnp.abs(excess + slacks) > noise)
     return excess, jnp.where(fits, -excess, slacks)
@@ -195,6 +200,8 @@ def _yielding(rows: Rows, stiffness: Array) -> Array:
 
 def _firmness(rows: Rows, stiffness: Array) -> Array:
     """The stiffness of each row. A kink's two sides are springs in series."""
+    if not rows.parts.count:
+        return summed(stiffness)
     lower, upper = stiffness[:, rows.kinks]
     series = (1 - rows.sign[0, rows.kinks]) ** 2 * lower * (upper * _yielding(rows, stiffness))
     return jnp.concatenate([summed(stiffness[:, : rows.kinks.start]), series])

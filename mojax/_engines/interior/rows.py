@@ -18,6 +18,8 @@ from mojax._engines.interior.stack import Stack, linearised
 from mojax._model import bending
 from mojax._model.model import Model
 
+_FEW_OBJECTIVES = 3
+
 
 class Rows:
     """Arrays with two rows are for the lower and the upper side. `last` selects the last blend."""
@@ -30,15 +32,13 @@ class Rows:
         blend = first_blend = own if goal.blend is None else goal.blend
         if goal.hint is not None and goal.hint.last_blend is not None:
             blend = jnp.where(last, goal.hint.last_blend, blend)
-        self.mix, used = blend / goal.direction[:, None], jnp.any(first_blend != 0, axis=0)
+        self.mix = blend / goal.direction[:, None]
         # A common shift changes only t. This one keeps a far reference from costing digits.
         tops = goal.reference / goal.direction
         tops -= jax.lax.stop_gradient(jnp.min(tops))
         if feasible.limits is not None:
-            self.mix, used = jnp.concatenate([self.mix, own]), used | jnp.isfinite(feasible.limits)
+            self.mix = jnp.concatenate([self.mix, own])
             tops = jnp.concatenate([tops, feasible.limits])
-        self.table = matmul(self.mix, kinks.table)  # each kink's weight in each of those rows
-        live = jnp.any(used[:, None] & (kinks.table > 0), axis=0)
 
         self.box = box(model, dtype)
         groups = [self.box[:, :0] if feasible.bounds is None else self.box, feasible.row_bounds]
@@ -61,10 +61,16 @@ class Rows:
         self.sign = np.stack([lean, np.ones_like(lean)])
         # An equality sits on the upper side, with no slack and a dual of either sign.
         self.equal = same & (upper & ~self.is_kink)
-        self.held = jnp.where(
-            self.is_kink, self.placed(live, self.kinks)[None], jnp.isfinite(bounds) & ~same
-        )
-        self.bounds = jnp.where(jnp.isfinite(bounds), bounds, 0)
+        finite = jnp.isfinite(bounds)
+        self.held, self.bounds = finite & ~same, jnp.where(finite, bounds, 0)
+        self.table = kinks.table  # each kink's weight in each row of the objectives
+        if kinks.count:
+            self.table = matmul(self.mix, kinks.table)
+            used = jnp.any(first_blend != 0, axis=0)
+            used |= False if feasible.limits is None else jnp.isfinite(feasible.limits)
+            live = jnp.any(used[:, None] & (kinks.table > 0), axis=0)
+            self.held = jnp.where(self.is_kink, self.placed(live, self.kinks)[None], self.held)
+        self.counts = self.held | self.equal
         # Each group's bounds share one barrier, so that the duality gap is a few times μ.
         share = np.where(self.is_goal, 1, 1 / np.repeat(sizes, sizes)[None]).astype(dtype)
         self.share = jnp.where(self.held, share, 0)
@@ -77,7 +83,11 @@ class Rows:
 
     def net(self, duals: Array) -> Array:
         """One multiplier for each row: positive where it presses on its upper bound."""
-        return self.sign[0] * duals[0] + duals[1]
+        return summed(self.sign * duals)
+
+    def normalised(self, duals: Array) -> Array:
+        """With those of the goal summing to 1."""
+        return duals * jnp.where(self.is_goal, 1 / summed(duals[1, self.goal]), 1)
 
     def loads(self, duals: Array) -> Array:
         """The weight that these duals of the objectives put on each kink's height."""
@@ -118,6 +128,8 @@ class Rows:
 
     def slopes(self, values: Array, weights: Array | None = None) -> Array:
         """For each kink, the weighted mean of its two slopes, or else that of the side it is on."""
+        if not self.parts.count:
+            return np.zeros(0, values.dtype)  # type: ignore[return-value]
         own = jnp.where(values[self.kinks] > 0, 1, self.sign[0, self.kinks])
         if weights is None:
             return own
@@ -133,9 +145,11 @@ class Rows:
 
     def excess(self, values: Array, heights: Array | None = None) -> Array:
         """By how much each bound is missed, with t = 0. It is negative for one that holds."""
+        if not self.parts.count:
+            return jnp.where(self.counts, self.sign * (values[None] - self.bounds), 0)
         heights = self.slopes(values) * values[self.kinks] if heights is None else heights
         excess = self.sign * (self.lifted(values, heights)[None] - self.bounds)
-        return jnp.where(self.held | self.equal, excess - self.placed(heights, self.kinks)[None], 0)
+        return jnp.where(self.counts, excess - self.placed(heights, self.kinks)[None], 0)
 
     def linearise(self, z: Array) -> tuple[Array, Stack]:
         """`evaluate`, and its Jacobian."""
@@ -160,10 +174,11 @@ class Rows:
         """The Jacobian if each height follows its kink with this slope."""
         if not self.parts.count:
             return jacobian
-        of_kinks = jacobian.after(self.kinks.start)
-        return jacobian.added(
-            self.objectives.start, jax.vmap(of_kinks.combine)(self.table * slopes[None])
-        )
+        combine, weights = jacobian.within(self.kinks).combine, self.table * slopes[None]
+        # A matrix product with so few rows is several times slower.
+        few = len(weights) <= _FEW_OBJECTIVES
+        change = jnp.stack([combine(row) for row in weights]) if few else jax.vmap(combine)(weights)
+        return jacobian.added(self.objectives.start, change)
 
 
 def box(model: Model, dtype: np.dtype) -> Array:

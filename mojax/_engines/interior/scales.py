@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, ratio, root, tiny
+from mojax._base.numerics import dot, epsilon, ratio, root, summed, tiny
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.stack import Stack
 from mojax._engines.interior.state import State
@@ -55,7 +54,7 @@ def measure(
     own, others = _forces(rows, state.duals, sizes)
     heights = jnp.abs(rows.lifted(values))
 
-    value = dot(state.duals[1, rows.goal], heights[rows.goal])
+    value = summed((state.duals[1] * heights)[rows.goal])
     # A slope holds until the curvature has used it up, or at the tip of a cone for a little while.
     least_reach = jnp.where(diagonal < 0, 0, _LEAST_SIZE * span)
     linear = dot(
@@ -81,7 +80,8 @@ def measure(
     known = (state.progress.attempt > 0) & (bend > 0)
     softest = jnp.where(known, jnp.minimum(softest, bend + _LEAST_CURVATURE * size), softest)
     terms = heights + sizes.apply(jnp.abs(z))
-    terms = rows.lifted(terms, jnp.abs(rows.slopes(values)) * terms[rows.kinks])
+    if rows.parts.count:
+        terms = rows.lifted(terms, jnp.abs(rows.slopes(values)) * terms[rows.kinks])
     # A sum of squares has the error of its terms, times their length.
     squares = jnp.where(rows.is_goal[1], root(heights) * root(bulk), 0)
     return Scales(
@@ -100,12 +100,13 @@ def measure(
 
 def _forces(rows: Rows, duals: Array, sizes: Stack) -> tuple[Array, Array]:
     """On each coordinate, the summed sizes of the objectives' forces, and of the constraints'."""
-    # A kink that has not chosen a side may yet pull with its whole weight.
-    loads = jnp.abs(rows.net(duals)) + jnp.where(rows.is_kink[0], 2 * jnp.minimum(*duals), 0)
-    place = np.arange(len(loads))
-    own = place >= rows.objectives.start
-    others = (place >= rows.constraints.start) & ~own
-    return sizes.combine(jnp.where(own, loads, 0)), sizes.combine(jnp.where(others, loads, 0))
+    loads = jnp.abs(rows.net(duals))
+    if rows.parts.count:
+        # A kink that has not chosen a side may yet pull with its whole weight.
+        loads += jnp.where(rows.is_kink[0], 2 * jnp.minimum(*duals), 0)
+    groups = slice(rows.objectives.start, rows.kinks.stop), rows.constraints
+    own, others = (sizes.within(group).combine(loads[group]) for group in groups)
+    return own, others
 
 
 def compliance(jacobian: Stack, stiffness: Array, pinned: Array | float = 0) -> Array:

@@ -5,13 +5,15 @@ predicts. Without constraints that is Armijo's test. With them it needs no penal
 errors of opposite sign cancel, it lets a step follow a curved boundary.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mojax._base.numerics import dot, epsilon
+from mojax._base.unstable import unvmap_any
 from mojax._engines.engine import is_running
 from mojax._engines.interior.newton import Local, Step
 from mojax._engines.interior.rows import Rows, inside
@@ -35,7 +37,7 @@ class Found(NamedTuple):
     z: Array
     values: Array
     accepted: Array
-    trials: Array
+    trials_left: Any
 
 
 def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exact: Array) -> Found:
@@ -45,9 +47,10 @@ def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exac
     # A row with a small multiplier must not run wild either, as 1/x does near 0.
     room = scales.row_sizes + jnp.maximum(*(step.slacks + jnp.abs(step.misses)))
     room += jnp.where(rows.is_goal[1], scales.size, 0)
-    room = jnp.where(jnp.any(rows.held | rows.equal, axis=0), room, jnp.inf)
+    room = jnp.where(jnp.any(rows.counts, axis=0), room, jnp.inf)
 
     def attempt(found: Found) -> Found:
+        # A lane that is done only finds the same again, so the loop need not tell lanes apart.
         length = found.length
         z = jnp.where(converged, exact, inside(state.z + length * step.z, rows.box))
         values = rows.evaluate(z)
@@ -55,16 +58,14 @@ def search(rows: Rows, state: State, here: Local, step: Step, first: Array, exac
         error = jnp.sum(multipliers * errors + _UNCANCELLED * jnp.abs(multipliers * errors))
         wild = jnp.max(jnp.abs(errors) / (room + length * jnp.abs(step.moves)))
         used = jnp.maximum(error / (_TOLERATED * length * step.progress + allowance), wild)
-        accepted = (used <= 1) & jnp.isfinite(error)
-        shrink = jnp.clip(jnp.where(used > 1, used**-0.5 / 2, 0.1), *_SHRINK)
-        return Found(
-            jnp.where(accepted, length, shrink * length), z, values, accepted, found.trials + 1
-        )
+        accepted = (used <= 1) & jnp.isfinite(error) & (length > 0)
+        shrink = jnp.clip(jnp.where(used > 1, jax.lax.rsqrt(used) / 2, 0.1), *_SHRINK)
+        again = searching & ~accepted & (length > 0)
+        left = jnp.where(unvmap_any(again), found.trials_left - 1, 0)
+        return Found(jnp.where(again, shrink * length, length), z, values, accepted, left)
 
-    def go_on(found: Found) -> Array:
-        limit = jnp.where(converged, 1, _MAX_TRIALS)
-        return is_running(state) & ~found.accepted & (found.trials < limit) & (found.length > 0)
-
+    searching = is_running(state) & ~converged
     reach = epsilon(first) ** _LONGEST / jnp.max(jnp.abs(step.z) / scales.span)
-    found = Found(jnp.minimum(first, reach), state.z, here.values, jnp.asarray(False), jnp.int32(0))
-    return jax.lax.while_loop(go_on, attempt, found)
+    trials = np.int32(_MAX_TRIALS)
+    found = Found(jnp.minimum(first, reach), state.z, here.values, searching, trials)
+    return jax.lax.while_loop(lambda found: found.trials_left > 0, attempt, found)

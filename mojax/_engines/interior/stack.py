@@ -44,9 +44,10 @@ class Stack(NamedTuple):
             [np.full(at.stop - at.start, part is None) for part, at in self._placed()]
         )
 
-    def after(self, first: int) -> "Stack":
-        """The parts from this row on."""
-        return Stack(tuple(part for part, at in self._placed() if at.start >= first), self.width)
+    def within(self, rows: slice) -> "Stack":
+        """The parts that begin among these rows."""
+        parts = (part for part, at in self._placed() if rows.start <= at.start < rows.stop)
+        return Stack(tuple(parts), self.width)
 
     def added(self, first: int, change: Array) -> "Stack":
         """With a change to the part that begins at this row."""

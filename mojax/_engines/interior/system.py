@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, root
+from mojax._base.numerics import diagonal_of, dot, epsilon, summed
+from mojax._base.unstable import unvmap_any
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.stack import Stack
 
@@ -28,7 +29,9 @@ _FELT, _CUSP = 1e-3, 2.2
 
 class System(NamedTuple):
     jacobian: Stack
+    goal: slice
     is_goal: np.ndarray
+    shares: Array  # of the goal's rows in their joint stiffness
     stiffness: Array
     factor: Array
     ridge: Array  # the share of the Hessian that had to be added
@@ -38,12 +41,12 @@ class System(NamedTuple):
         self, forces: Array, total: Array | float, pull: Array | float = 0
     ) -> tuple[Array, Array]:
         """The step, and how far it moves each row, less t. `pull` is a further force on z."""
-        stiffness = jnp.where(self.is_goal, self.stiffness, 0)
-        lift = (total - jnp.sum(jnp.where(self.is_goal, forces, 0))) / jnp.sum(stiffness)
-        unbalanced = pull - self.jacobian.combine(forces + lift * stiffness)
+        lift = (total - summed(forces[self.goal])) / summed(self.stiffness[self.goal])
+        forces += jnp.where(self.is_goal, lift * self.stiffness, 0)
+        unbalanced = pull - self.jacobian.combine(forces)
         step = jax.scipy.linalg.cho_solve((self.factor, True), unbalanced)
         moves = self.jacobian.apply(step)
-        mean = dot(stiffness / jnp.sum(stiffness), moves)
+        mean = summed((self.shares * moves)[self.goal])
         return step, jnp.where(self.is_goal, moves - mean + lift, moves)
 
 
@@ -62,35 +65,36 @@ def factorise(
     `slack` is the stiffness at which a coordinate would move by its whole span.
     """
     is_goal = rows.is_goal[1]
-    of_goal = jnp.where(is_goal, stiffness, 0)
-    centre = jacobian.combine(of_goal / jnp.sum(of_goal))
+    of_goal = jnp.where(is_goal, stiffness, 0) / summed(stiffness[rows.goal])
+    centre = jacobian.within(rows.objectives).combine(of_goal[rows.objectives])
     centred = jacobian.added(
         rows.goal.start, jnp.where(is_goal[rows.objectives, None], -centre[None], 0)
     )
     dense = hessian + centred.gram(stiffness)
 
-    eps, diagonal = epsilon(dense), jnp.abs(jnp.diagonal(dense))
+    eps, diagonal = epsilon(dense), jnp.abs(diagonal_of(dense))
     fixed = tether + _RIDGE_ROUNDINGS * eps * diagonal
     pinned, on_diagonal = jacobian.diagonal(stiffness), np.eye(rows.width, dtype=bool)
     # By Gershgorin's theorem the first term outweighs the Hessian, whatever the lengths are. These
     # keep the curvature at a bound, as that of √x, from swamping the free coordinates.
-    lengths = jax.lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + pinned + slack)
+    lengths = jax.lax.rsqrt(jnp.abs(diagonal_of(hessian)) + pinned + slack)
     bulk = dot(jnp.abs(hessian), lengths) / lengths
-    on_cusp = (jnp.diagonal(hessian) < 0) & (pinned > _FELT * bulk)
+    on_cusp = (diagonal_of(hessian) < 0) & (pinned > _FELT * bulk)
     fixed += jnp.where(on_cusp, _CUSP * bulk, 0)
     # The second term outweighs rounding.
     full = bulk + eps**0.5 * diagonal
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ridge, _, tries = carry
-        raised = jnp.maximum(_RIDGE_GROWTH * ridge, _RIDGE_LEAP * root(ridge + eps))
-        ridge = jnp.where(tries > 0, raised, ridge)
+        ridge, _, _ = carry
         matrix = dense + jnp.where(on_diagonal, (pinned + fixed + ridge * full)[None], 0)
-        return ridge, jax.lax.linalg.cholesky(matrix, symmetrize_input=False), tries + 1
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        failed = active & jnp.isnan(factor[-1, -1]) & (ridge < _MAX_RIDGE)
+        raised = jnp.maximum(_RIDGE_GROWTH * ridge, _RIDGE_LEAP * jnp.sqrt(ridge + eps))
+        # A lane that has its factor only finds it again, so the loop need not tell lanes apart.
+        return jnp.where(failed, raised, ridge), factor, unvmap_any(failed)
 
-    def failed(carry: tuple[Array, Array, Array]) -> Array:
-        ridge, factor, tries = carry
-        return active & ((tries == 0) | (jnp.isnan(factor[-1, -1]) & (ridge < _MAX_RIDGE)))
-
-    ridge, factor, _ = jax.lax.while_loop(failed, attempt, (ridge, dense, jnp.int32(0)))
-    return System(jacobian, is_goal, stiffness, factor, ridge, fixed + ridge * full)
+    first = ridge, dense, jnp.asarray(True)
+    ridge, factor, _ = jax.lax.while_loop(lambda carry: carry[2], attempt, first)
+    return System(
+        jacobian, rows.goal, is_goal, of_goal, stiffness, factor, ridge, fixed + ridge * full
+    )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, normalise, ratio, root, summed
+from mojax._base.numerics import dot, epsilon, ratio, root, summed
 from mojax._base.trees import select
 from mojax._engines.engine import is_running
 from mojax._engines.interior import boundary, exact, search
@@ -57,8 +57,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
     moved = moved._replace(controls=controls)
     following = select(is_running(judged) & (judged.progress.attempt == 0), moved, judged)
     following = select(converged, exact.finish(rows, state, here, step, found, aim), following)
-    following = select(is_running(state), following._replace(nit=state.nit + 1), state)
-    return following._replace(goal=state.goal)
+    return select(is_running(state), following._replace(nit=state.nit + 1), state)
 
 
 def _moved(
@@ -75,7 +74,7 @@ def _moved(
     duals = state.duals + length / room.longest * (step.duals - state.duals)
     least = _KEPT * jnp.minimum(state.duals, ratio(state.controls.barrier * rows.share, slacks))
     duals = jnp.where(rows.held, jnp.maximum(duals, least), duals)
-    duals = duals.at[1, rows.goal].set(normalise(duals[1, rows.goal]))
+    duals = rows.normalised(duals)
     toll: Array | float = 0
     if rows.parts.count:
         # Many duals of kinks that were passed have met that floor, and no longer sum to the loads.

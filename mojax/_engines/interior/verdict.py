@@ -5,12 +5,12 @@ feasible point then lowers the goal by more than the duality gap: each multiplie
 to its bound, plus what the curvature still promises. Neither depends on the units of x.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import all_finite, dot, epsilon, summed
+from mojax._base.numerics import all_finite, diagonal_of, dot, epsilon, summed
 from mojax._base.status import Status
 from mojax._engines.engine import Goal, stopped
 from mojax._engines.interior.newton import Local, Step
@@ -58,28 +58,30 @@ class Standing(NamedTuple):
 
 def standing(rows: Rows, here: Local, values: Array) -> Standing:
     excess = rows.excess(values)
+    level = jnp.max(excess[1, rows.goal])
+    if not (rows.model.feasible.can_be_missed or rows.parts.count):
+        return Standing(level, jnp.zeros_like(level))
     missed = jnp.where(rows.equal, jnp.abs(excess), excess) - here.scales.noise[None]
     relative = jnp.where(rows.is_goal, 0, missed / here.scales.row_sizes[None])
-    return Standing(jnp.max(excess[1, rows.goal]), jnp.max(relative, initial=0))
+    return Standing(level, jnp.max(relative, initial=0))
 
 
 def _gap(rows: Rows, state: State, here: Local, step: Step) -> Array:
     scales = here.scales
-    gap = jnp.sum(jnp.abs(step.duals) * (step.slacks + jnp.abs(step.misses)))
     held_back = step.added * step.z
-    gap += jnp.abs(step.bend) + dot(held_back, _RIDGE_DOUBT * step.z + held_back / scales.curvature)
-
+    of_ridge = dot(held_back, _RIDGE_DOUBT * step.z + held_back / scales.curvature)
+    of_rows = summed(jnp.abs(step.duals) * (step.slacks + jnp.abs(step.misses)))
     # A multiplier of the wrong sign proves nothing: letting go of its bound would gain this much.
     wrong = summed(jnp.where(rows.held, jnp.maximum(-step.duals, 0), 0))
-    give = compliance(here.jacobian, scales.curvature)
-    return gap + dot(wrong * give, wrong) + scales.size * jnp.sum(wrong[rows.goal] ** 2)
+    give = compliance(here.jacobian, scales.curvature) + jnp.where(rows.is_goal[1], scales.size, 0)
+    return jnp.abs(step.bend) + of_ridge + jnp.sum(of_rows + wrong * give * wrong)
 
 
 def _is_curved(here: Local, step: Step) -> Array:
     """Whether the Lagrangian bends down along the step or along a coordinate."""
     span, along = here.scales.span, jnp.abs(step.z)
     bulk = dot(jnp.abs(here.hessian), along)
-    diagonal = jnp.diagonal(here.hessian) * span**2
+    diagonal = diagonal_of(here.hessian) * span**2
     least = _CURVED * jnp.maximum(jnp.max(diagonal), here.scales.size)
     return (step.bend < -_CURVED * dot(bulk, along)) | (jnp.min(diagonal) < -_CURVED * least)
 
@@ -129,12 +131,14 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
         best_level=jnp.where(fell | ~feasible, level, progress.best_level),
         setbacks=setbacks,
         attempt=converged.astype(jnp.int32),
-        curved=progress.curved | _is_curved(here, step),
     )
+    if state.goal.hint is not None:
+        progress = progress._replace(curved=progress.curved | _is_curved(here, step))
 
     stalled = (setbacks >= _MAX_SETBACKS * (_PATIENCE if rows.parts.count else 1)) & ~converged
     finite = all_finite(step.z, step.moves)
-    hopeless, duals = jnp.asarray(False), state.duals
+    hopeless: Any = False
+    duals = state.duals
     if rows.model.feasible.can_be_missed:
         stuck = ~feasible & (stalled | (~finite & (state.nit > 0)))
         hopeless, duals = _infeasible(rows, state, here, violation, stuck, stalled & (residual > 1))

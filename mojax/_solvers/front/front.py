@@ -1,6 +1,5 @@
 """The entry point: what it accepts, and which way it takes to the front."""
 
-import dataclasses
 import numbers
 from typing import Any
 
@@ -9,21 +8,20 @@ import numpy as np
 from jax import Array
 
 from mojax._base import checks
-from mojax._base.compile import compiled
 from mojax._base.trees import PyTree, is_traced, lane_count
 from mojax._batch import loop, placement
 from mojax._batch.launch import launch
 from mojax._batch.progress import Count
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
-from mojax._solvers import inputs, outputs
+from mojax._solvers import inputs
 from mojax._solvers.front.one_start import sweep
-from mojax._solvers.front.search import schedule, search
-from mojax._solvers.front.search.starts import point_like_the_bounds, scattered, unit_points
+from mojax._solvers.front.programs import Draws, traced_front
+from mojax._solvers.front.search import schedule
+from mojax._solvers.front.search.starts import point_like_the_bounds, unit_points
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._statement.methods import Method
 from mojax._statement.problem import Problem, require_problem
-from mojax._statement.staged import Staged
 
 DEFAULT_STARTS = 100
 # The most points of a curve and of a surface from one start, and of a search; and the most starts.
@@ -85,16 +83,14 @@ def pareto_front(
         plan = loop.Plan(inputs.engine_toward(staged, method, "pareto_front"), **options)
         count = drawn or lane_count(points)
         _check_sizes(staged.m, num_points, count if searches else None)
-        more: tuple[Any, ...]
         if searches:
             table = unit_points(drawn, staged.layout.size) if drawn else None
+            draws = Draws(table, seed, x0 is not None)
             solves = schedule.solve_count(staged.m, count, num_points)
-            solver, more = _searched, (table, seed, x0 is not None)
         else:
-            solves = sweep.solve_count(plan, staged.m, num_points)
-            solver, more = _swept, ()
+            draws, solves = None, sweep.solve_count(plan, staged.m, num_points)
         return launch(
-            lambda points, bar: solver(staged, points, tol, bar, plan, num_points, *more),
+            lambda points, bar: traced_front(plan, num_points, staged, points, tol, draws, bar),
             [points],
             Count(num_points, "point", solves) if progress else None,
         )[0]
@@ -146,33 +142,3 @@ def _check_sizes(m: int, num_points: int, starts: int | None) -> None:
             raise ValueError(f"starts can be at most {MAX_STARTS:,}, got {starts:,}")
     if num_points > limit:
         raise ValueError(f"num_points can be at most {limit:,}{what}, got {num_points:,}")
-
-
-@compiled("plan", "num_points")
-def _swept(
-    staged: Staged, points: PyTree, tol: Array, bar: Array | None, plan: loop.Plan, num_points: int
-) -> Solution:
-    model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
-    front, local = sweep.sweep(plan, model, tol, starts[0], num_points, bar)
-    solution = outputs.solution(plan, staged, model, front)
-    return dataclasses.replace(solution, _local=jnp.full(num_points, local))
-
-
-@compiled("plan", "num_points", "has_x0")
-def _searched(
-    staged: Staged,
-    points: PyTree,
-    tol: Array,
-    bar: Array | None,
-    plan: loop.Plan,
-    num_points: int,
-    table: Array | None,
-    seed: Array,
-    has_x0: bool,
-) -> Solution:
-    model, starts, tol = inputs.flatten(plan.engine, staged, points, tol)
-    key = search.key_of(seed)
-    if table is not None:
-        starts = scattered(model, starts[0], has_x0, table, key)
-    front = search.search(plan, model, tol, starts, num_points, key, bar)
-    return outputs.solution(plan, staged, model, front)

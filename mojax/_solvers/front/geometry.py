@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mojax._base.numerics import epsilon, ratio, root, tiny
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 
 # Pairs are compared for this many points at a time, to bound the memory.
 BLOCK = 256

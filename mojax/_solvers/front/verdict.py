@@ -6,7 +6,8 @@ from jax import Array
 
 from mojax._base.numerics import epsilon
 from mojax._base.status import Status
-from mojax._batch.loop import Plan, map_lanes
+from mojax._batch.chunks import map_lanes
+from mojax._batch.loop import Plan
 from mojax._model.model import Model
 from mojax._solvers.front.geometry import Scale, beaten
 from mojax._solvers.outputs import Reached

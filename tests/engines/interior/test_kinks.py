@@ -115,6 +115,28 @@ def test_the_front_is_that_of_cvxpy(case):
 
 
 @pytest.mark.slow
+def test_twenty_times_the_kinks_take_at_most_twice_the_turns():
+    """Under `jit`, where XLA has its own options, and arrays this long take other kernels."""
+    turns = []
+    for days in (500, 10_000):
+        problem, _, objectives, sides = cvar(days, 10)
+        front = jax.jit(lambda x0, problem=problem: pareto_front(problem, x0, 3))(np.zeros(10))
+        assert front.success.all()
+        turns.append(front.nit.sum())
+    assert turns[1] <= 2 * turns[0]
+    assert_on_the_front(front, objectives, sides)
+
+
+@pytest.mark.slow
+def test_many_idle_kinks_do_not_stall_float32():
+    problem, z, objectives, sides = drawdown()
+    with jax.enable_x64(False):
+        front = pareto_front(problem, np.zeros(z.size, np.float32), 30)
+    assert front.success.all() and front.nit[1:-1].max() < 40
+    assert_on_the_front(front, objectives, sides)
+
+
+@pytest.mark.slow
 def test_limits_cut_the_front_and_keep_its_points():
     """The least risk with enough return and little turnover, and limits that nothing meets."""
     returns, held, z = scenarios(200, 8), np.full(8, 1 / 8), cp.Variable(8)

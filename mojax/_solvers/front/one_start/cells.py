@@ -9,7 +9,7 @@ from jax import Array
 
 from mojax._base.numerics import matmul, root
 from mojax._base.trees import take
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._solvers.front.geometry import farthest_first, squared_distances
 from mojax._solvers.front.one_start.survey import Survey
 

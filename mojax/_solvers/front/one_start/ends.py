@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import all_finite, epsilon, noise
+from mojax._base.numerics import all_finite, diagonal_of, epsilon, noise
 from mojax._base.status import Status
 from mojax._base.trees import select, take
 from mojax._batch.loop import Plan
@@ -162,9 +162,9 @@ def _cut_off(ends: Ends) -> tuple[Array, Array]:
     """What breaking its ties cost each end, or 0; and that over what the others gained."""
     pure, (_, unit, flat) = ends.pure[1], ends.scale
     changes = (ends.lanes.fun[: len(unit)] - pure) / unit[None]
-    loss, rounding = jnp.diagonal(changes), _LOSS_IN_ROUNDINGS * epsilon(unit)
+    loss, rounding = diagonal_of(changes), _LOSS_IN_ROUNDINGS * epsilon(unit)
     gain = loss - jnp.sum(changes, axis=1)
-    least = max(_LEAST_LOSS, rounding) + rounding * jnp.abs(jnp.diagonal(pure)) / unit
+    least = max(_LEAST_LOSS, rounding) + rounding * jnp.abs(diagonal_of(pure)) / unit
     matters = (loss > least) & (gain > _RANKING_SHARE) & ~flat
     return jnp.where(matters, loss, 0), jnp.where(matters, loss / gain, 0)
 

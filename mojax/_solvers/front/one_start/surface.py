@@ -13,7 +13,7 @@ from jax import Array
 
 from mojax._base.numerics import dot, matmul, tiny
 from mojax._base.trees import take
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._solvers.front.geometry import BLOCK, in_line, is_curve, squared_distances
 from mojax._solvers.front.one_start import cells, curve
 from mojax._solvers.front.one_start.survey import Survey
@@ -124,10 +124,10 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
         distances = squared_distances(beside, here)
         near = _NEAR_REPULSION * spacing * jax.lax.rsqrt(distances + _CORE * spacing) ** 3
         near = jnp.where(squared_distances(others, point) > 0, near, 0) / len(others)
-        force = dot((samples - point[None]).T, pull) - dot((others - point[None]).T, push)
-        force -= dot((beside - here[None]).T, near)
+        (drawn, pulls), (pushed, _) = _forces(samples, point, pull), _forces(others, point, push)
+        parted, nears = _forces(beside, here, near)
         # The denominator bounds the force's derivative, which keeps the descent stable.
-        return point + force / (jnp.sum(pull) + 4 * jnp.sum(near))
+        return point + (drawn - pushed - parted) / (pulls + 4 * nears)
 
     @jax.checkpoint
     def settle(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -143,6 +143,12 @@ def _support_points(survey: Survey, count: int, pinned: bool) -> tuple[Array, Ar
 
     (points, _), _ = jax.lax.scan(settle, (points, points), length=_STEPS)
     return map_lanes(returned, points, BLOCK)
+
+
+def _forces(sources: Array, point: Array, weights: Array) -> tuple[Array, Array]:
+    """Σ weight·(source − point) and Σ weight, from one matrix product: far faster than sums."""
+    sums = matmul(weights, jnp.concatenate([sources, jnp.ones_like(sources[:, :1])], axis=1))
+    return sums[:-1] - sums[-1] * point, sums[-1]
 
 
 def _across_diagonal(points: Array) -> Array:

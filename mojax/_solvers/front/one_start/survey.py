@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.trees import take
+from mojax._base.trees import lengthened, take
 
 
 class Survey(NamedTuple):
@@ -21,4 +21,8 @@ class Survey(NamedTuple):
 
     @classmethod
     def from_ends(cls, fun: Array, x: Array, room: int) -> "Survey":
-        return take(cls(fun, jax.lax.stop_gradient(x)), np.pad(np.arange(len(fun)), (0, room)))
+        ends = cls(fun, jax.lax.stop_gradient(x))
+        if not room:
+            return ends
+        rest = lengthened(take(ends, slice(1)), room)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), ends, rest)

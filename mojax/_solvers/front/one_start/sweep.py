@@ -3,14 +3,17 @@
 from types import ModuleType
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mojax._base.compile import compiled
 from mojax._base.numerics import matmul
 from mojax._base.status import Status
-from mojax._base.trees import select, take
+from mojax._base.tape import taped
+from mojax._base.trees import frozen, lengthened, select, take
 from mojax._batch.loop import Plan
 from mojax._engines.engine import Goal, Hint, is_stationary
 from mojax._model.model import Model
@@ -29,9 +32,11 @@ from mojax._solvers.reach import UNUSED, Signs, Task
 _AUGMENTATION = 1e-3
 # Beyond this many points, the idle lanes cost more in the ends' rounds than a loop of their own.
 _MOST_SHARED = 1000
+# With a cheap problem, a front of up to this many points is not worth optimising the programs for.
+_FEW_POINTS = 200
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
     ends: Ends
     survey: Survey
     sampled: Array  # which rows of the survey are successes
@@ -55,88 +60,128 @@ def solve_count(plan: Plan, m: int, num_points: int) -> int:
     return 2 * m * ends.stage_count(plan) + samples + inner
 
 
+def is_light(model: Model, num_points: int) -> bool:
+    return model.traits.is_cheap and num_points <= _FEW_POINTS
+
+
 def sweep(
-    plan: Plan, model: Model, tol: Array, x0: Array, num_points: int, bar: Array | None
+    plan: Plan, model: Model, tol: Array, starts: Array, num_points: int, bar: Array | None
+) -> Known:
+    """All the rounds, from the first of these starts."""
+    count = _inner_count(model.m, num_points)
+    known = taped(_begun, (plan, count), frozen((model, starts)), is_light(model, num_points))
+    first = _ToTheEnds(plan._replace(devices=None), model, tol)
+    second = _Between(plan, model, tol, count, num_points >= model.m)
+    if count and count <= _MOST_SHARED and plan.engine.takes_few_turns:
+        return rounds.run([first, second], known, bar)
+    known = rounds.run([first], known, bar, ends.LINEAR_ACCURACY)
+    return rounds.run([second], known, bar) if count else known
+
+
+@compiled("plan", "count")
+def _begun(plan: Plan, count: int, model: Model, starts: Array) -> Known:
+    spacing, first = _spacing(model.m), Ends.at(plan, model, starts[0])
+    room = spacing.ROUNDS * spacing.sample_count(count) if count else 0
+    survey = Survey.from_ends(*first.reached[1::-1], room)
+    between = rounds.blank(plan, model, count, starts.dtype)
+    return Known(first, survey, jnp.zeros(model.m + room, bool), between, jnp.asarray(False))
+
+
+def front_of(
+    plan: Plan, model: Model, tol: Array, known: Known, num_points: int
 ) -> tuple[Reached, Array]:
     """The front, and whether the problem has shown itself not convex."""
-    m, count, pinned = model.m, _inner_count(model.m, num_points), num_points >= model.m
-    samples = _spacing(m).sample_count(count)
-    first, room = Ends.at(plan, model, x0), _spacing(m).ROUNDS * samples if count else 0
-    survey = Survey.from_ends(*first.reached[1::-1], room)
-    between = rounds.blank(plan, model, count, x0.dtype)
-    known = _Known(first, survey, jnp.zeros(m + room, bool), between, jnp.asarray(False))
-
-    phases = [_to_the_ends(plan, model, tol)]
-    if not (count and count <= _MOST_SHARED and plan.engine.takes_few_turns):
-        alone = plan._replace(devices=None)
-        known = rounds.run(alone, model, [phases.pop()], known, bar, ends.LINEAR_ACCURACY)
-    if not count:
-        return take(known.ends.reached, np.arange(num_points) % m), known.curved
-    if plan.chunk_size is None and jax.default_backend() == "cpu" and count > 2 * samples:
-        # Every place in the pool costs time on a CPU, and the early rounds would fill few of them.
-        plan = plan._replace(chunk_size=min(plan.width(model, count), max(2 * samples, count // 4)))
-    known = rounds.run(plan, model, [*phases, _between(m, tol, count, pinned)], known, bar)
-
+    m, count = model.m, _inner_count(model.m, num_points)
     reached, front = known.ends.reached, known.between
-    front = select(known.ends.coincide(tol), take(reached, np.zeros(count, int)), front)
-    if pinned:
-        front = jax.tree.map(lambda *parts: jnp.concatenate(parts), reached, front)
-    if pinned and m == 2:
-        front = take(front, np.array([0, *range(2, num_points), 1]))
+    if not count:
+        return take(reached, np.arange(num_points) % m), known.curved
+    front = select(known.ends.coincide(tol), lengthened(take(reached, slice(1)), count), front)
+    if num_points >= m:
+        ahead = 1 if m == 2 else m
+        front = jax.tree.map(
+            lambda end, rest: jnp.concatenate([end[:ahead], rest, end[ahead:]]), reached, front
+        )
     feasible = jnp.concatenate([is_feasible(plan, model, front), known.sampled])
     front = with_verdicts(front, known.ends.scale, known.survey.fun, feasible)
     return front, known.curved | jnp.any(front.status == Status.DOMINATED.value)
 
 
-def _to_the_ends(plan: Plan, model: Model, tol: Array) -> Phase:
+class _ToTheEnds(Phase):
+    follows = False
+
+    @property
+    def rounds(self) -> int:
+        return ends.stage_count(self.plan)
+
+    @property
+    def lanes(self) -> int:
+        return ends.lane_count(self.plan, self.model)
+
+    @property
+    def is_light(self) -> bool:
+        return is_light(self.model, self.lanes)
+
+    def aim(self, known: Known, number: Array) -> Round:
+        return ends.aim(self.plan, self.tol, known.ends, number)
+
     def absorb(
-        known: _Known, stage: Array, round_: Round, reached: Reached, signs: Signs
-    ) -> _Known:
-        found = ends.absorb(plan, model, known.ends, stage, round_.task, reached, signs)
-        x, fun = found.reached[:2]
-        survey = Survey.from_ends(found.scale.scaled(fun), x, len(known.sampled) - model.m)
-        sampled = jnp.pad(
-            found.reached.status == Status.SUCCESS.value, (0, len(survey.x) - model.m)
-        )
-        return _Known(found, survey, sampled, known.between, known.curved | jnp.any(signs.curved))
-
-    def aim(known: _Known, stage: Array) -> Round:
-        return ends.aim(plan, tol, known.ends, stage)
-
-    return Phase(ends.stage_count(plan), ends.lane_count(plan, model), aim, absorb)
+        self, known: Known, number: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> Known:
+        found = ends.absorb(self.plan, self.model, known.ends, number, round_.task, reached, signs)
+        (x, fun), room = found.reached[:2], len(known.sampled) - self.model.m
+        survey = Survey.from_ends(found.scale.scaled(fun), x, room)
+        sampled = jnp.pad(found.reached.status == Status.SUCCESS.value, (0, room))
+        return Known(found, survey, sampled, known.between, known.curved | jnp.any(signs.curved))
 
 
-def _between(m: int, tol: Array, count: int, pinned: bool) -> Phase:
+class _Between(Phase):
     """Sample the front in rounds, then solve for `count` points placed by the samples."""
-    spacing = _spacing(m)
-    samples = spacing.sample_count(count)
-    lanes = max(count, samples)
 
-    def aim(known: _Known, number: Array) -> Round:
-        references, starts = spacing.aim(known.survey, number, count, pinned)
-        needed = jnp.arange(lanes) < jnp.where(number < spacing.ROUNDS, samples, count)
-        skip = jnp.where(needed & ~known.ends.coincide(tol), known.ends.trouble, UNUSED)
-        return Round(Task(starts, _goals(known.ends.scale, references), skip), tol)
+    count: int = eqx.field(static=True)
+    pinned: bool = eqx.field(static=True)  # whether the ends are points of the front
+
+    @property
+    def rounds(self) -> int:
+        return _spacing(self.model.m).ROUNDS + 1
+
+    @property
+    def samples(self) -> int:
+        return _spacing(self.model.m).sample_count(self.count)
+
+    @property
+    def lanes(self) -> int:
+        return max(self.count, self.samples)
+
+    @property
+    def is_light(self) -> bool:
+        return is_light(self.model, self.lanes)
+
+    def aim(self, known: Known, number: Array) -> Round:
+        spacing, found = _spacing(self.model.m), known.ends
+        references, starts = spacing.aim(known.survey, number, self.count, self.pinned)
+        used = jnp.where(number < spacing.ROUNDS, self.samples, self.count)
+        needed = (np.arange(self.lanes) < used) & ~found.coincide(self.tol)
+        skip = jnp.where(needed, found.trouble, UNUSED)
+        return Round(Task(starts, _goals(found.scale, references), skip), self.tol)
 
     def absorb(
-        known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs
-    ) -> _Known:
-        scale, (new, task) = known.ends.scale, take((reached, round_.task), slice(samples))
+        self, known: Known, number: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> Known:
+        scale, (new, task) = known.ends.scale, take((reached, round_.task), slice(self.samples))
         # A lane that failed is replaced before any arithmetic can spread its NaNs to a derivative.
         aimed = _aimed_at(scale, task.goals), task.starts
         fun, x = select(is_stationary(new.status), (new.fun, new.x), aimed)
         found = Survey(scale.scaled(fun), jax.lax.stop_gradient(x))
-        # There is no room for the last round, and no need.
-        rows = m + number * samples + jnp.arange(samples, dtype=number.dtype)
-        survey, sampled = jax.tree.map(
-            lambda old, new: old.at[rows].set(new, mode="drop"),
-            (known.survey, known.sampled),
+        old, first = (known.survey, known.sampled), self.model.m + number * self.samples
+        extended = jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0),
+            old,
             (found, new.status == Status.SUCCESS.value),
         )
+        # There is no room for the last round, and no need.
+        survey, sampled = select(number < self.rounds - 1, extended, old)
         curved = known.curved | jnp.any(signs.curved)
-        return _Known(known.ends, survey, sampled, take(reached, slice(count)), curved)
-
-    return Phase(spacing.ROUNDS + 1, lanes, aim, absorb)
+        return Known(known.ends, survey, sampled, take(reached, slice(self.count)), curved)
 
 
 def _goals(scale: Scale, references: Array) -> Goal:

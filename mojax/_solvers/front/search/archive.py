@@ -10,7 +10,7 @@ from jax import Array
 from mojax._base.numerics import epsilon, matmul
 from mojax._base.status import Status
 from mojax._base.trees import select, take
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._solvers.front.geometry import (
     BLOCK,
     Scale,

@@ -11,7 +11,7 @@ from jax import Array
 
 from mojax._base.numerics import dot, noise
 from mojax._base.trees import select
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._engines.engine import Goal
 from mojax._model.model import Model
 

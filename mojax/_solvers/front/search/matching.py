@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._base.status import Status
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._engines.engine import Goal
 from mojax._solvers.front.geometry import BLOCK, squared_distances
 from mojax._solvers.front.search.aiming import Aims

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mojax._base.numerics import epsilon, ratio, tiny
-from mojax._batch.loop import map_lanes
+from mojax._batch.chunks import map_lanes
 from mojax._solvers.front.geometry import BLOCK, along, count_below, side_lengths, squared_distances
 
 # A side of the path is a gap if it is this many times as long as the spacing of its corners.

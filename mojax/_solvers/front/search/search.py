@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mojax._base.compile import compiled
 from mojax._base.numerics import epsilon, ratio
 from mojax._base.status import Status
-from mojax._base.trees import select, take
-from mojax._batch.loop import Plan, map_lanes
+from mojax._base.tape import taped
+from mojax._base.trees import frozen, select, take
+from mojax._batch.chunks import map_lanes
+from mojax._batch.loop import Plan
 from mojax._engines.engine import is_stationary
 from mojax._model.model import Model
 from mojax._solvers.front import rounds
@@ -32,12 +36,18 @@ _LEAST_SHARE, _SHARE_IN_ROOTS = 1e-4, 3
 _KEYS_PER_SEED, _KEYS_PER_ROUND = 2**14, 4
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
     archive: Archive
     donors: Array  # the results of the first round, and of the last
     tried: Array  # the values that the last two exploring rounds aimed at, and the later ones
     variation: Array
     unbounded: Array  # which objectives have no minimum
+
+
+class _Starts(NamedTuple):
+    x: Array
+    fun: Array
+    feasible: Array
 
 
 def key_of(seed: Array) -> Array:
@@ -52,14 +62,39 @@ def search(
     num_points: int,
     key: Array,
     bar: Array | None,
-) -> Reached:
+) -> Known:
+    """All the rounds."""
     if plan.engine.takes_few_turns:
         plan = plan._replace(max_iter=min(plan.max_iter, _MOST_TURNS))
-    rounds_ = _Rounds(plan, model, tol, jax.lax.stop_gradient(starts), num_points, key)
-    phase = Phase(len(rounds_.stages.used), rounds_.lanes, rounds_.aim, rounds_.absorb)
-    known = rounds.run(plan, model, [phase], rounds_.first(), bar)
-    archive, m = known.archive, model.m
+    inspected, known = taped(_begun, (plan, num_points), frozen((model, starts)), False)
+    return rounds.run([_Rounds(plan, model, tol, inspected, key, num_points)], known, bar)
 
+
+@compiled("plan", "num_points")
+def _begun(plan: Plan, num_points: int, model: Model, starts: Array) -> tuple[_Starts, Known]:
+    bounds, lanes = model.feasible.bounds, schedule.lane_count(model.m, num_points)
+
+    def inspect(start: Array) -> _Starts:
+        x = model.project(start if bounds is None else jnp.clip(start, *bounds))
+        fun = model.objectives(x)
+        return _Starts(start, fun, jnp.all(model.feasible.excess(x, fun) <= epsilon(x) ** 0.5))
+
+    inspected = map_lanes(inspect, starts, plan.width(model, len(starts)))
+    # A geometric mean is a guess of the ranges that no wild start can spoil.
+    logs = jnp.log(jnp.abs(inspected.fun - jnp.roll(inspected.fun, 1, axis=0)))
+    known, dtype = jnp.isfinite(logs), logs.dtype
+    count = jnp.sum(known, axis=0).astype(dtype)
+    guess = jnp.exp(ratio(jnp.sum(logs, axis=0, where=known), count))
+    size, never = _ARCHIVE * lanes, jnp.zeros(model.m, bool)
+    blank = rounds.blank(plan, model, size, dtype)
+    archive = Archive.of(blank, jnp.zeros(size, bool), Scale(0 * guess, guess, never))
+    donors = jnp.zeros((2, lanes, model.n), dtype)
+    tried = jnp.full((2 + schedule.SETTLING, lanes, model.m), jnp.inf, dtype)
+    return inspected, Known(archive, donors, tried, guess, never)
+
+
+def front_of(known: Known, num_points: int) -> Reached:
+    archive, m = known.archive, len(known.unbounded)
     # With fewer points than objectives there are no ends, only compromises.
     kept = jnp.sum(archive.kept, dtype=jnp.int32)
     spread = (jnp.arange(num_points, dtype=jnp.int32) + m * (num_points < m)) % jnp.maximum(kept, 1)
@@ -73,43 +108,34 @@ def search(
     return with_verdicts(front, archive.scale, values[:0], jnp.full(num_points, kept > 0))
 
 
-class _Rounds:
-    """What all rounds share."""
+class _Rounds(Phase):
+    starts: _Starts
+    key: Array
+    num_points: int = eqx.field(static=True)
 
-    def __init__(
-        self, plan: Plan, model: Model, tol: Array, starts: Array, num_points: int, key: Array
-    ) -> None:
-        self.plan, self.model, self.tol, self.key = plan, jax.lax.stop_gradient(model), tol, key
-        self.starts, self.num_points = starts, num_points
-        self.lanes = schedule.lane_count(model.m, num_points)
-        self.stages = jax.tree.map(jnp.asarray, schedule.stages(model.m, len(starts), num_points))
-        self.share = max(_LEAST_SHARE, _SHARE_IN_ROOTS * epsilon(starts) ** 0.5)
-        width = plan.width(model, len(starts))
-        self.values, self.feasible = map_lanes(self._inspect, starts, width)
+    @property
+    def stages(self) -> schedule.Stage:
+        return schedule.stages(self.model.m, len(self.starts.x), self.num_points)
 
-    def _inspect(self, start: Array) -> tuple[Array, Array]:
-        bounds = self.model.feasible.bounds
-        x = self.model.project(start if bounds is None else jnp.clip(start, *bounds))
-        fun = self.model.objectives(x)
-        return fun, jnp.all(self.model.feasible.excess(x, fun) <= epsilon(x) ** 0.5)
+    @property
+    def rounds(self) -> int:
+        return len(self.stages.used)
 
-    def first(self) -> _Known:
-        # A geometric mean is a guess of the ranges that no wild start can spoil.
-        logs = jnp.log(jnp.abs(self.values - jnp.roll(self.values, 1, axis=0)))
-        known, dtype = jnp.isfinite(logs), logs.dtype
-        count = jnp.sum(known, axis=0).astype(dtype)
-        guess = jnp.exp(ratio(jnp.sum(logs, axis=0, where=known), count))
-        size, never = _ARCHIVE * self.lanes, jnp.zeros(self.model.m, bool)
-        blank = rounds.blank(self.plan, self.model, size, dtype)
-        archive = Archive.of(blank, jnp.zeros(size, bool), Scale(0 * guess, guess, never))
-        donors = jnp.zeros((2, self.lanes, self.model.n), dtype)
-        tried = jnp.full((2 + schedule.SETTLING, self.lanes, self.model.m), jnp.inf, dtype)
-        return _Known(archive, donors, tried, guess, never)
+    @property
+    def lanes(self) -> int:
+        return schedule.lane_count(self.model.m, self.num_points)
 
-    def aim(self, known: _Known, number: Array) -> Round:
+    @property
+    def share(self) -> float:
+        return max(_LEAST_SHARE, _SHARE_IN_ROOTS * epsilon(self.tol) ** 0.5)
+
+    def _stage(self, number: Array) -> schedule.Stage:
+        return take(jax.tree.map(jnp.asarray, self.stages), number)
+
+    def aim(self, known: Known, number: Array) -> Round:
         archive, stage, lane = (
             known.archive,
-            take(self.stages, number),
+            self._stage(number),
             jnp.arange(self.lanes, dtype=jnp.int32),
         )
         key = self.key + _KEYS_PER_ROUND * (number.astype(jnp.uint32) + 1)
@@ -117,22 +143,25 @@ class _Rounds:
             archive, jnp.concatenate(known.tried), stage, self.lanes, self.share, key
         )
         origin, fresh = self._origins(stage, number, archive.kept[0])
-        own = jnp.nan_to_num(archive.scale.scaled(self.values[origin]), nan=0, posinf=0, neginf=0)
+        own = jnp.nan_to_num(
+            archive.scale.scaled(self.starts.fun[origin]), nan=0, posinf=0, neginf=0
+        )
         own += self.share * jnp.sum(own, axis=1, keepdims=True)
         aims = aims._replace(references=jnp.where(stage.seeds, own, aims.references))
 
         spaces = ~stage.explores & aims.on_curve
-        near = ~fresh | (~stage.ends & self.feasible[origin])
+        near = ~fresh | (~stage.ends & self.starts.feasible[origin])
         near = jnp.where(spaces & ~fresh, 2, near.astype(jnp.int32))
         goals = aiming.goals(archive.scale, aims, stage, near, self.share)
         best = matching.best_starts(archive, goals, aims, spaces, self.share)
         rough = jnp.any(archive.kept & (archive.points.status != Status.SUCCESS.value))
         steps = jnp.where(~stage.seeds & (~spaces | rough), crossing.STEPS, 0)
         donors, width = jnp.concatenate(known.donors), self.plan.width(self.model, self.lanes)
-        best = crossing.crossed(self.model, best, goals, donors, steps, key + 2, width)
+        model, best, donors = frozen((self.model, best, donors))
+        best = crossing.crossed(model, best, goals, donors, steps, key + 2, width)
 
         skip = jnp.where(lane < stage.used, jnp.int32(Status.RUNNING), UNUSED)
-        task = Task(select(fresh, self.starts[origin], best), goals, skip)
+        task = Task(select(fresh, self.starts.x[origin], best), goals, skip)
         aimed = archive.scale.ideal[None] + archive.scale.unit[None] * aims.references
         # A miss from a fresh start says nothing about a gap.
         aimed = jnp.where(fresh[:, None], jnp.inf, jax.lax.stop_gradient(aimed))
@@ -145,14 +174,14 @@ class _Rounds:
         m, lane = self.model.m, jnp.arange(self.lanes, dtype=jnp.int32)
         in_turn = jnp.where(stage.seeds, self.lanes * (number - 1), self.lanes // 4 * number) + lane
         fresh = stage.explores & (lane >= m) & (lane < self.lanes // 4)
-        origin = jnp.where(stage.ends, lane // m, in_turn) % len(self.starts)
+        origin = jnp.where(stage.ends, lane // m, in_turn) % len(self.starts.x)
         return origin, fresh | stage.seeds | ~any_kept
 
     def absorb(
-        self, known: _Known, number: Array, round_: Round, reached: Reached, signs: Signs
-    ) -> _Known:
+        self, known: Known, number: Array, round_: Round, reached: Reached, signs: Signs
+    ) -> Known:
         stage, m, lane = (
-            take(self.stages, number),
+            self._stage(number),
             self.model.m,
             jnp.arange(self.lanes, dtype=jnp.int32),
         )
@@ -174,7 +203,7 @@ class _Rounds:
 
         x = jax.lax.stop_gradient(reached.x)
         diverged = (stage.ends & (status == Status.UNBOUNDED.value))[: self.lanes // m * m]
-        return _Known(
+        return Known(
             archive,
             jnp.stack([jnp.where(stage.ends, x, known.donors[0]), x]),
             known.tried.at[jnp.where(stage.settled < 0, number % 2, 2 + stage.settled)].set(aimed),

@@ -1,0 +1,75 @@
+"""A function of a batch, applied to a part of its lanes at a time."""
+
+import concurrent.futures
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mojax._base.compile import is_rehearsal
+from mojax._base.trees import PyTree, lane_count, lengthened, take
+from mojax._base.unstable import thread_settings
+
+_OfBatch = Callable[[PyTree], PyTree]
+
+
+def map_lanes(function: Callable[..., PyTree], lanes: PyTree, width: int) -> PyTree:
+    """`vmap`, over at most `width` lanes at a time."""
+    count = lane_count(lanes)
+    if count <= width:
+        return jax.vmap(function)(lanes)
+    size = -(-count // -(-count // width))
+    return in_turn(jax.checkpoint(jax.vmap(function), prevent_cse=False), lanes, size)
+
+
+def in_turn(function: _OfBatch, lanes: PyTree, size: int, needed: Array | None = None) -> PyTree:
+    """One chunk after the other, within a program. Lanes that are not `needed` may get zeros."""
+    count = lane_count(lanes)
+    if count <= size:
+        return function(lanes)
+    # Repeating the last lane to fill up spares compiling the function again for a remainder.
+    chunks = -(-count // size)
+    chunked = jax.tree.map(
+        lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]),
+        lengthened((lanes, needed), chunks * size),
+    )
+
+    def on_chunk(chunk: tuple[PyTree, Array | None]) -> PyTree:
+        lanes, needed = chunk
+        if needed is None:
+            return function(lanes)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, lanes))
+        return jax.lax.cond(jnp.any(needed), function, lambda _: blank, lanes)
+
+    results = jax.lax.map(on_chunk, chunked)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+
+
+def side_by_side(function: _OfBatch, lanes: PyTree, size: int, needed: Any, cores: int) -> PyTree:
+    """The same from Python, with a chunk on each of the `cores`. The results are NumPy arrays."""
+    lanes, count, settings = jax.tree.map(np.asarray, lanes), len(needed), thread_settings()
+    firsts = np.unique(np.flatnonzero(needed) // size * size).tolist() or [0]
+
+    def on_chunk(first: int) -> PyTree:
+        return function(take(lanes, np.minimum(np.arange(first, first + size), count - 1)))
+
+    def in_thread(first: int) -> PyTree:
+        with settings():
+            return jax.block_until_ready(on_chunk(first))
+
+    if len(firsts) == 1 or is_rehearsal():
+        results = [on_chunk(firsts[0])]
+    else:
+        with concurrent.futures.ThreadPoolExecutor(cores) as threads:
+            results = list(threads.map(in_thread, firsts))
+
+    def joined(*parts: Array) -> np.ndarray:
+        whole = np.zeros((count, *parts[0].shape[1:]), parts[0].dtype)
+        for first, part in zip(firsts, parts, strict=False):
+            whole[first : first + size] = np.asarray(part)[: count - first]
+        return whole
+
+    return jax.tree.map(joined, *results)

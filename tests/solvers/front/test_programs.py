@@ -1,0 +1,107 @@
+"""From Python, a front is several programs on several cores, and so is its gradient."""
+
+import gc
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mojax
+from mojax._batch import placement
+from mojax._model.build import build
+from mojax._solvers import inputs
+from mojax.constraints import Box
+from tests.helpers import X0, A, B, assert_derivative, base, compilations, differences, slow
+
+C = np.array([1.0, 2.0, 1.5])
+
+
+def points(b, count=30, others=(), **options):
+    problem = base(jnp.stack([A, b, *others]), constraint=Box(-0.5, 1.5))
+    return mojax.pareto_front(problem, X0, count, **options).x
+
+
+def loss(b, **options):
+    return jnp.sum(jnp.cos(points(b, **options)))
+
+
+def test_the_number_of_cores_changes_no_digit(monkeypatch):
+    found = []
+    for cores in (1, 2, 7):
+        monkeypatch.setattr(placement, "_core_count", lambda cores=cores: cores)
+        found.append(points(B))
+    np.testing.assert_array_equal(found[0], found[1])
+    np.testing.assert_array_equal(found[0], found[2])
+
+
+def test_the_programs_are_compiled_in_other_threads_and_only_once():
+    threads = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            threads.append(threading.current_thread())
+
+    problem = mojax.Problem(lambda x: (jnp.sum(x**4), jnp.sum((x - 1) ** 2 + 0 * x**6)))
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        mojax.pareto_front(problem, X0, 30)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert threads and threading.current_thread() not in threads and gc.isenabled()
+    with compilations() as seen:
+        mojax.pareto_front(problem, X0, 40)
+    assert 0 < len(seen) < len(threads) - 2, "the engine does not depend on the number of points"
+
+
+def test_the_marks_between_rounds_trip_no_check():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert mojax.pareto_front(base(), X0, 5).success.all()
+
+
+@pytest.mark.parametrize(
+    ("f", "cheap"),
+    [
+        (lambda x: x**2, True),
+        (lambda x: jnp.sin(jnp.linspace(0, 1, 10**5)[:, None] * x[None]).sum(axis=0), False),
+        (lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=10**4)[0], False),
+        (lambda x: jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x), False),
+    ],
+)
+def test_only_a_cheap_problem_goes_unoptimised(f, cheap):
+    assert build(inputs.staged_for(mojax.Problem(f), X0[None])).traits.is_cheap == cheap
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        slow({"others": [C]}),
+        slow({"method": mojax.Adaptive()}),
+        slow({"method": mojax.Adaptive(), "chunk_size": 4}),
+        slow({"starts": 10, "count": 8}),
+    ],
+)
+def test_a_gradient_from_python_agrees_with_differences(options):
+    options = options | {"tol": 1e-10}
+    gradient = jax.grad(loss)(B, **options)
+    assert_derivative(gradient, differences(lambda b: loss(b, **options), B))
+    with compilations() as seen:
+        jax.grad(loss)(B + 0.1, **options)
+    assert not seen
+
+
+@pytest.mark.slow
+def test_what_the_tape_holds_takes_every_transformation():
+    x, jacobian = jax.jit(points)(B), jax.jit(jax.jacfwd(points))(B)
+    values, push = jax.linearize(points, B)
+    np.testing.assert_allclose(values, x, atol=1e-9)
+    np.testing.assert_allclose(push(C), jacobian @ C, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.vmap(push, 0, -1))(np.eye(3)), jacobian, atol=1e-7)
+    np.testing.assert_allclose(jax.jacrev(points)(B), jacobian, atol=1e-7)
+    pull = jax.vjp(points, B)[1]
+    np.testing.assert_allclose(jax.grad(lambda v: pull(v)[0] @ C)(x), jacobian @ C, atol=1e-7)
+    np.testing.assert_allclose(
+        jax.grad(lambda v: push(v).sum())(C), jacobian.sum((0, 1)), atol=1e-6
+    )
