@@ -152,6 +152,7 @@ class NuclearNorm(Penalty):
 
     weight: Any
     where: Constant = eqx.field(static=True)
+    _factorises = True
 
     def __init__(self, weight: Any, *, where: PyTree = None) -> None:
         self.weight = as_vector(weight, "weight")

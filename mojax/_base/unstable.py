@@ -27,6 +27,8 @@ _OPTIONS_FOR_0_10 = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 CPU_OPTIONS: dict[str, Any] = _OPTIONS_FOR_0_10 if _IS_0_10 else {}
+# The multiplications in a batch above which `lapack.py` must step in, if ever.
+LAPACK_SPREADS_FROM = 200_000 if jax.__version_info__ < (0, 11, 2) else None
 _JAX = os.path.dirname(jax.__file__)
 # The derivative rules in these places never call a function of the user's.
 _CLOSED_RULES = tuple(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ class Kind(eqx.Module):
 
     # Equinox wraps each method in a pytree when it is looked up, which would slow every call.
     __getattribute__ = object.__getattribute__
+
+    _factorises: ClassVar[bool] = False  # whether its own code calls LAPACK for each point
 
     def __check_init__(self) -> None:
         checks.enforce(self._requirements())

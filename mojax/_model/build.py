@@ -91,4 +91,5 @@ def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:
             sorted({name for function in differentiated for name in kinks_in(function.program)})
         ),
         data=max((np.size(leaf) for leaf in jax.tree.leaves(functions)), default=0),
+        can_share_cores=staged.can_share_cores(),
     )

@@ -41,8 +41,10 @@ def _of_rows(model: Model, x: Array, gradient: Array) -> Array:
     feasible = model.feasible
     values, jacobian = feasible.rows(x), jax.jacrev(feasible.rows)(x)
     lengths = root(jnp.sum(jacobian**2, axis=1))
+    normals = ratio(jacobian, lengths[:, None])
+    # Only constant rows come in numbers, so this is never a batch of factorisations.
     with jax.default_matmul_precision("highest"):
-        inverse = jnp.linalg.pinv(ratio(jacobian, lengths[:, None]))
+        inverse = normals.T if len(normals) == 1 else jnp.linalg.pinv(normals)
     prices = ratio(matmul(gradient, inverse), lengths)
     lower, upper = feasible.row_bounds
     noise = epsilon(x) ** _ON_BOUND * (dot(jnp.abs(jacobian), jnp.abs(x)) + jnp.abs(values))

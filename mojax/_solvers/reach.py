@@ -101,6 +101,7 @@ def reach_from_python(
     count, needed = len(task.starts), np.asarray(task.skip) != UNUSED
     size, width = plan.group(model, count), plan.width(model, count)
     cores = placement.cores_for(min(size, width) * plan.engine.footprint(model))
+    cores = cores if model.traits.can_share_cores else 1
     if size > width:
         size = -(-count // cores)
     derives = directly_under_grad() and (

@@ -166,7 +166,7 @@ def _launch(
     plan = Plan(engine_for(method), **options)
 
     # The limit on a history's size is for all lanes together.
-    whole = single or plan.devices or plan.record
+    whole = single or plan.devices or plan.record or not staged.can_share_cores()
     shares = [(points, states)] if whole else placement.across_cores((points, states))
     with contextlib.ExitStack() as stack:
         if plan.record or not plan.max_iter:

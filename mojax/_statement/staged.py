@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base import checks
+from mojax._base import checks, lapack
 from mojax._base.layout import Layout
 from mojax._base.trees import as_arrays, working_dtype
 from mojax._forms.forms import PenaltyForm, SetForm
@@ -64,6 +64,14 @@ class Staged:
     def functions(self) -> list[Traced]:
         """All of the user's, with f first."""
         return [node for node in jax.tree.leaves(self, _is_function) if _is_function(node)]
+
+    def can_share_cores(self) -> bool:
+        """Whether several solves of it may run at once."""
+        if not lapack.can_lock_up():
+            return True
+        names = (step.name for each in self.functions() for step in each.program.operations())
+        kinds = self._penalties + self._constraints
+        return lapack.OPERATIONS.isdisjoint(names) and not any(kind._factorises for kind in kinds)
 
     def terms(self) -> list[Term]:
         return [

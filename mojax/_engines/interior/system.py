@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mojax._base.lapack import unspread
 from mojax._base.numerics import diagonal_of, dot, epsilon, summed
 from mojax._base.unstable import unvmap_any
 from mojax._engines.interior.rows import Rows
@@ -44,10 +45,18 @@ class System(NamedTuple):
         lift = (total - summed(forces[self.goal])) / summed(self.stiffness[self.goal])
         forces += jnp.where(self.is_goal, lift * self.stiffness, 0)
         unbalanced = pull - self.jacobian.combine(forces)
-        step = jax.scipy.linalg.cho_solve((self.factor, True), unbalanced)
+        step = unspread(_substituted, self.factor.size)(self.factor, unbalanced)
         moves = self.jacobian.apply(step)
         mean = summed((self.shares * moves)[self.goal])
         return step, jnp.where(self.is_goal, moves - mean + lift, moves)
+
+
+def _factor(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _substituted(factor: Array, right: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
 def factorise(
@@ -87,7 +96,7 @@ def factorise(
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ridge, _, _ = carry
         matrix = dense + jnp.where(on_diagonal, (pinned + fixed + ridge * full)[None], 0)
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = unspread(_factor, len(matrix) ** 3 / 3)(matrix)
         failed = active & jnp.isnan(factor[-1, -1]) & (ridge < _MAX_RIDGE)
         raised = jnp.maximum(_RIDGE_GROWTH * ridge, _RIDGE_LEAP * jnp.sqrt(ridge + eps))
         # A lane that has its factor only finds it again, so the loop need not tell lanes apart.

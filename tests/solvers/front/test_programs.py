@@ -1,6 +1,8 @@
 """From Python, a front is several programs on several cores, and so is its gradient."""
 
 import gc
+import subprocess
+import sys
 import threading
 
 import jax
@@ -105,3 +107,27 @@ def test_what_the_tape_holds_takes_every_transformation():
     np.testing.assert_allclose(
         jax.grad(lambda v: push(v).sum())(C), jacobian.sum((0, 1)), atol=1e-6
     )
+
+
+FACTORISING = """
+import jax.numpy as jnp, numpy as np, mojax
+
+def dense(x):
+    return jnp.sum(jnp.cosh(x)) + jnp.mean(x) ** 2, jnp.sum(jnp.cosh(x - 1))
+
+def determinant(x):
+    return -jnp.linalg.slogdet(3 * jnp.eye(40) - jnp.diag(jnp.tanh(x)))[1] + x @ x, dense(x)[1]
+
+starts = np.random.default_rng(0).uniform(size=(200, 40))
+for f in (dense, determinant):
+    problem = mojax.Problem(f)
+    method = mojax.InteriorPoint() if f is dense else mojax.Adaptive()
+    assert mojax.pareto_front(problem, starts[0], 200, method=method).success.all()
+    assert mojax.solve_batch(problem, starts, method=method).success.all()
+"""
+
+
+@pytest.mark.slow
+def test_batches_of_factorisations_do_not_lock_up_the_cores():
+    """In a process of its own, with as many of XLA's threads as cores."""
+    subprocess.run([sys.executable, "-c", FACTORISING], check=True, timeout=300)
