@@ -11,15 +11,45 @@ from typing import Any
 import jax
 import numpy as np
 
-from mojax._base.unstable import CPU_OPTIONS, at_top_level, jit_is_disabled, thread_settings
+from mojax._base.unstable import (
+    CPU_OPTIONS,
+    LIGHT_OPTIONS,
+    at_top_level,
+    jit_is_disabled,
+    thread_settings,
+)
 
-# XLA then compiles in less than half the time, and the program runs about three times as long.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # So many kinds of call are remembered as rehearsed.
 _REMEMBERED = 1024
 
-_Prepare = Callable[[Any, tuple[Any, ...]], Any]
-_preparing: contextvars.ContextVar[_Prepare | None] = contextvars.ContextVar("mojax", default=None)
+
+class _Rehearsal:
+    """A dry run, in which each program is sent off to be compiled, and returns zeros."""
+
+    def __init__(self) -> None:
+        self.threads = concurrent.futures.ThreadPoolExecutor()
+        self.results: dict[Hashable, Any] = {}
+        self.afterwards: list[Callable[[], Any]] = []
+
+    def prepare(self, jitted: Any, args: tuple[Any, ...]) -> Any:
+        traced = jitted.trace(*args)
+        if (key := (jitted, traced.jaxpr)) not in self.results:
+            self.threads.submit(_compile, traced.lower(), thread_settings())
+            self.results[key] = jax.tree.map(
+                lambda kind: np.broadcast_to(np.zeros((), kind.dtype), kind.shape), traced.out_info
+            )
+        return self.results[key]
+
+
+def _compile(lowered: Any, settings: Callable[[], Any]) -> None:
+    """JAX keeps the result for the real call, which waits for it, or meets any error again."""
+    with settings():
+        lowered.compile()
+
+
+_rehearsal: contextvars.ContextVar[_Rehearsal | None] = contextvars.ContextVar(
+    "mojax", default=None
+)
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -32,15 +62,15 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         # Only the outermost `jit` may have compiler options.
         outermost = [
             jax.jit(function, static_argnames=static, compiler_options=options or None)
-            for options in (CPU_OPTIONS, CPU_OPTIONS | _UNOPTIMISED)
+            for options in (CPU_OPTIONS, LIGHT_OPTIONS)
         ]
 
         @functools.wraps(function)
         def call(*args: Any, light: bool = False) -> Any:
             if not at_top_level():
                 return nested(*args)
-            prepare = _preparing.get()
-            return outermost[light](*args) if prepare is None else prepare(outermost[light], args)
+            rehearsal, jitted = _rehearsal.get(), outermost[light]
+            return jitted(*args) if rehearsal is None else rehearsal.prepare(jitted, args)
 
         return call
 
@@ -48,26 +78,35 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def is_rehearsal() -> bool:
-    return _preparing.get() is not None
+    return _rehearsal.get() is not None
+
+
+def rehearse_backward(call: Callable[[], Any]) -> None:
+    """In a rehearsal, make this call too: after all the others, and the last one given first."""
+    if (rehearsal := _rehearsal.get()) is not None:
+        rehearsal.afterwards.append(call)
 
 
 def rehearsed(call: Callable[..., Any], key: Hashable, *args: Any) -> Any:
     """`call(*args)`, which runs several `compiled` programs in turn.
 
-    The first time for this key and these shapes, a dry run comes before it, in which each program
-    returns zeros. XLA compiles one in another thread while Python traces the next.
+    The first time for this key and these shapes, a dry run comes before it. XLA then compiles one
+    program in another thread while Python traces the next.
     """
     leaves, structure = jax.tree.flatten(args)
     kinds = [(type(leaf), jax.typeof(leaf)) for leaf in leaves]
     new = _first_time(hash((key, structure, *kinds)))
     if new and not jit_is_disabled():
         new.clear()
-        with _collector_paused(), concurrent.futures.ThreadPoolExecutor() as threads:
-            token = _preparing.set(functools.partial(_prepare, threads, {}))
-            try:
+        token = _rehearsal.set(rehearsal := _Rehearsal())
+        try:
+            with _collector_paused():
                 call(*args)
-            finally:
-                _preparing.reset(token)
+                while rehearsal.afterwards:
+                    rehearsal.afterwards.pop()()
+        finally:
+            _rehearsal.reset(token)
+            rehearsal.threads.shutdown(wait=False)
     return call(*args)
 
 
@@ -75,25 +114,6 @@ def rehearsed(call: Callable[..., Any], key: Hashable, *args: Any) -> Any:
 def _first_time(digest: int) -> list[bool]:
     """A mark for the caller to clear. A mistake costs only time, so a hash will do as the key."""
     return [True]
-
-
-def _prepare(
-    threads: concurrent.futures.Executor, seen: dict[Any, Any], jitted: Any, args: tuple[Any, ...]
-) -> Any:
-    traced, settings = jitted.trace(*args), thread_settings()
-    if (key := (jitted, traced.jaxpr)) not in seen:
-        lowered = traced.lower()
-
-        def work() -> None:
-            # JAX keeps the result for the real call, which also meets any error again.
-            with settings():
-                lowered.compile()
-
-        threads.submit(work)
-        seen[key] = jax.tree.map(
-            lambda kind: np.broadcast_to(np.zeros((), kind.dtype), kind.shape), traced.out_info
-        )
-    return seen[key]
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mojax._base.compile import compiled, is_rehearsal
+from mojax._base.compile import compiled, rehearse_backward
 from mojax._base.passthrough import with_rule
 from mojax._base.trees import PyTree, frozen, is_traced
 from mojax._base.unstable import (
@@ -94,8 +94,8 @@ def _with_tangents(call: _Call, leaves: list[Any], results: PyTree, dense: bool)
     if not is_traced(leaves):
         return results
     floats = frozen(_floats(results))
-    if dense and is_rehearsal():
-        _run(_pulled, (call,), (leaves, floats), call.light)
+    if dense:
+        rehearse_backward(lambda: _run(_pulled, (call,), (leaves, floats), call.light))
 
     def rule(values: list[Any], leaves: list[Any], dots: list[Any]) -> list[Any]:
         given = tuple(k for k in call.moving if dots[k] is not None)

@@ -21,12 +21,15 @@ Tracer = jax.core.Tracer
 _IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
-# It also hands long sums to a library, which is slower at ours and gets some wrong.
-_OPTIONS_FOR_0_10 = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
+# With these, XLA compiles in about a third of the time, and the program runs three times as long.
+LIGHT_OPTIONS = {
+    **CPU_OPTIONS,
+    **({"xla_cpu_parallel_codegen_split_count": 1} if _IS_0_10 else {}),
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-constant-sinking,"
+    "while-loop-invariant-code-motion",
 }
-CPU_OPTIONS: dict[str, Any] = _OPTIONS_FOR_0_10 if _IS_0_10 else {}
 # The multiplications in a batch above which `lapack.py` must step in, if ever.
 LAPACK_SPREADS_FROM = 200_000 if jax.__version_info__ < (0, 11, 2) else None
 _JAX = os.path.dirname(jax.__file__)

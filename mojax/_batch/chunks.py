@@ -1,6 +1,8 @@
 """A function of a batch, applied to a part of its lanes at a time."""
 
+import collections
 import concurrent.futures
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -50,26 +52,39 @@ def in_turn(function: _OfBatch, lanes: PyTree, size: int, needed: Array | None =
 
 def side_by_side(function: _OfBatch, lanes: PyTree, size: int, needed: Any, cores: int) -> PyTree:
     """The same from Python, with a chunk on each of the `cores`. The results are NumPy arrays."""
-    lanes, count, settings = jax.tree.map(np.asarray, lanes), len(needed), thread_settings()
+    lanes, count = jax.tree.map(np.asarray, lanes), len(needed)
     firsts = np.unique(np.flatnonzero(needed) // size * size).tolist() or [0]
+    waiting, results = collections.deque(firsts[:1] if is_rehearsal() else firsts), {}
 
-    def on_chunk(first: int) -> PyTree:
-        return function(take(lanes, np.minimum(np.arange(first, first + size), count - 1)))
+    def work(settings: Callable[[], Any] = contextlib.nullcontext) -> None:
+        try:
+            with settings():
+                while (first := _next(waiting)) is not None:
+                    chunk = take(lanes, np.minimum(np.arange(first, first + size), count - 1))
+                    results[first] = jax.tree.map(np.asarray, function(chunk))
+        finally:
+            # After an error or Ctrl-C, the others stop too.
+            waiting.clear()
 
-    def in_thread(first: int) -> PyTree:
-        with settings():
-            return jax.block_until_ready(on_chunk(first))
+    with concurrent.futures.ThreadPoolExecutor(cores) as threads:
+        helpers = [
+            threads.submit(work, thread_settings()) for _ in range(min(cores, len(waiting)) - 1)
+        ]
+        work()
+    for helper in helpers:
+        helper.result()
 
-    if len(firsts) == 1 or is_rehearsal():
-        results = [on_chunk(firsts[0])]
-    else:
-        with concurrent.futures.ThreadPoolExecutor(cores) as threads:
-            results = list(threads.map(in_thread, firsts))
-
-    def joined(*parts: Array) -> np.ndarray:
+    def joined(*parts: np.ndarray) -> np.ndarray:
         whole = np.zeros((count, *parts[0].shape[1:]), parts[0].dtype)
-        for first, part in zip(firsts, parts, strict=False):
-            whole[first : first + size] = np.asarray(part)[: count - first]
+        for first, part in zip(results, parts, strict=True):
+            whole[first : first + size] = part[: count - first]
         return whole
 
-    return jax.tree.map(joined, *results)
+    return jax.tree.map(joined, *results.values())
+
+
+def _next(waiting: collections.deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

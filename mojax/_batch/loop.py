@@ -1,5 +1,6 @@
 """The one loop that drives every solver: a pool of lanes, refilled as they finish."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -18,8 +19,11 @@ from mojax._model.model import Model
 
 # The pool is refilled once more than this share of it has finished. Refilling copies all of it.
 _IDLE_SHARE = 0.25
-# On a CPU, a group has at most this many lanes, unless the batch has more than the second number.
-_GROUP, _MANY = 25, 1000
+# The most lanes of a group on a CPU, by the largest footprint of a lane. Tiny ones hardly outweigh
+# the cost of a call.
+_GROUPS = ((12, 50), (128, 25), (math.inf, 16))
+# In a batch of more than this many, a group is as wide as the loop.
+_MANY = 1000
 
 
 class Plan(NamedTuple):
@@ -46,7 +50,8 @@ class Plan(NamedTuple):
         width = self.width(model, count)
         if jax.default_backend() != "cpu" or (width < count and not self.engine.takes_few_turns):
             return count
-        return width if count > _MANY else min(width, _GROUP)
+        most = next(lanes for limit, lanes in _GROUPS if self.engine.footprint(model) <= limit)
+        return width if count > _MANY else min(width, most)
 
 
 class _Pool(NamedTuple):

@@ -126,8 +126,18 @@ def reach_from_python(
 def _solved(
     plan: loop.Plan, light: bool, model: Model, tol: Array, bar: Array | None, task: Task
 ) -> _Solved:
-    states = _started(plan, model, task, light=light)
-    return _turned(plan, model, tol, bar, states, light=light and plan.engine.takes_few_turns)
+    if not light:
+        return _started_and_turned(plan, model, tol, bar, task)
+    # Apart, the start compiles while the turn is traced. Only few turns may go unoptimised.
+    states = _started(plan, model, task, light=True)
+    return _turned(plan, model, tol, bar, states, light=plan.engine.takes_few_turns)
+
+
+@compiled("plan")
+def _started_and_turned(
+    plan: loop.Plan, model: Model, tol: Array, bar: Array | None, task: Task
+) -> _Solved:
+    return _turned(plan, model, tol, bar, _started(plan, model, task))
 
 
 @compiled("plan")

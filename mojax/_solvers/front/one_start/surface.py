@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from mojax._base.numerics import dot, matmul, tiny
-from mojax._base.trees import take
+from mojax._base.trees import lengthened, take
 from mojax._batch.chunks import map_lanes
 from mojax._solvers.front.geometry import BLOCK, in_line, is_curve, squared_distances
 from mojax._solvers.front.one_start import cells, curve
@@ -53,19 +53,21 @@ def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array,
     lanes = max(samples, count)
 
     def padded(aims: tuple[Array, Array]) -> tuple[Array, Array]:
-        return take(aims, np.arange(lanes) % len(aims[0]))
+        return lengthened(aims, lanes)
 
     def on_a_surface() -> tuple[Array, Array]:
         if count <= samples:
             return padded(_support_points(survey, count, pinned))
         return cells.filled(survey, Survey(*_support_points(survey, samples, pinned)), count)
 
-    def last() -> tuple[Array, Array]:
-        corners = take(survey, in_line(survey.fun, jnp.ones(len(survey.fun), bool)))
-        thin = is_curve(corners.fun)
-        return jax.lax.cond(thin, lambda: curve.spaced(corners, count, lanes), on_a_surface)
-
-    return jax.lax.cond(round_ < ROUNDS, lambda: padded(_sample(survey, round_, samples)), last)
+    # One choice of three is much quicker to differentiate than two choices of two.
+    corners = take(survey, in_line(survey.fun, jnp.ones(len(survey.fun), bool)))
+    ways = (
+        lambda: padded(_sample(survey, round_, samples)),
+        lambda: curve.spaced(corners, count, lanes),
+        on_a_surface,
+    )
+    return jax.lax.switch((round_ >= ROUNDS) * (2 - is_curve(corners.fun).astype(jnp.int32)), ways)
 
 
 def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:
