@@ -36,6 +36,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
 
 
+def short_dot(a: Array, b: Array) -> Array:
+    """`dot` over a short axis, such as that of the objectives."""
+    return summed(jnp.moveaxis(a * jnp.broadcast_to(b, a.shape), -1, 0))
+
+
 def diagonal_of(matrix: Array) -> Array:
     """As a slice, which is far quicker to trace and compile than `jnp.diagonal`."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -1,5 +1,6 @@
 """Where lanes run: how many at a time, and on which devices and cores."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mojax._base import checks
+from mojax._base import checks, lapack
 from mojax._base.trees import PyTree, is_traced, lane_count, take
 from mojax._base.unstable import at_top_level
 
@@ -132,6 +133,13 @@ def _core_count() -> int:
 def cores_for(footprint: int) -> int:
     """How many cores may each run a loop whose lanes take this much memory together."""
     return max(1, min(_core_count(), _ALL_CORES // footprint))
+
+
+def sharing_blas(programs: int, order: int) -> contextlib.AbstractContextManager[None]:
+    """A context for this many programs at once, which factorise matrices of this order."""
+    if programs < 2:
+        return contextlib.nullcontext()
+    return lapack.limited(_core_count() // programs, order)
 
 
 def across_cores(lanes: PyTree) -> list[PyTree]:

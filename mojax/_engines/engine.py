@@ -49,6 +49,7 @@ class Engine(abc.ABC):
     moving: ClassVar[tuple[str, ...]]  # the fields of a lane that have a derivative
     # Whether a solve takes so few turns that compiling a second, narrower loop would not pay.
     takes_few_turns: ClassVar[bool] = False
+    factorises: ClassVar[bool] = False  # a matrix with a row for each coordinate, in each turn
 
     @property
     @abc.abstractmethod

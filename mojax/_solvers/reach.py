@@ -113,7 +113,8 @@ def reach_from_python(
         solved = _solved(plan, light, still, tol, bar, lanes)
         return solved if derives else solved._replace(final=None)
 
-    with untransformed():
+    programs = min(cores, -(-int(needed.sum()) // size))
+    with untransformed(), placement.sharing_blas(programs, plan.engine.factorises * model.n):
         solved = _marked(side_by_side(solve, lanes, size, needed, cores), needed)
     reached = solved.reached
     if derives:

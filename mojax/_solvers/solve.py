@@ -169,6 +169,8 @@ def _launch(
     whole = single or plan.devices or plan.record or not staged.can_share_cores()
     shares = [(points, states)] if whole else placement.across_cores((points, states))
     with contextlib.ExitStack() as stack:
+        order = plan.engine.factorises * staged.layout.size
+        stack.enter_context(placement.sharing_blas(len(shares), order))
         if plan.record or not plan.max_iter:
             # Unused rows of a history are NaN, and the residual before the first step is inf.
             stack.enter_context(jax.debug_infs(False))

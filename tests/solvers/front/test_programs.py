@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import mojax
 from mojax._batch import placement
@@ -55,6 +56,20 @@ def test_the_programs_are_compiled_in_other_threads_and_only_once():
     with compilations() as seen:
         mojax.pareto_front(problem, X0, 40)
     assert 0 < len(seen) < len(threads) - 2, "the engine does not depend on the number of points"
+
+
+def test_blas_gets_its_threads_back(monkeypatch):
+    def threads():
+        return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+    monkeypatch.setattr(placement, "_core_count", lambda: 2)
+    before = threads()
+    with pytest.raises(KeyboardInterrupt), placement.sharing_blas(2, 200):
+        with placement.sharing_blas(2, 200):
+            pass
+        assert min(threads()) == 1
+        raise KeyboardInterrupt
+    assert threads() == before
 
 
 def test_the_marks_between_rounds_trip_no_check():

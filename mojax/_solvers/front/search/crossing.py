@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import dot, noise
+from mojax._base.numerics import noise, short_dot
 from mojax._base.trees import select
 from mojax._batch.chunks import map_lanes
 from mojax._engines.engine import Goal
@@ -24,7 +24,7 @@ def level(goal: Goal, fun: Array) -> Array:
     """What one lane minimises, for one point's values or for rows of them."""
     assert goal.blend is not None and goal.reference is not None and goal.direction is not None
     rows = zip(goal.blend, goal.reference, goal.direction, strict=True)
-    terms = [(dot(fun, row) - reference) / direction for row, reference, direction in rows]
+    terms = [(short_dot(fun, row) - reference) / direction for row, reference, direction in rows]
     return jnp.max(jnp.stack(terms), axis=0)
 
 
