@@ -15,7 +15,7 @@ import mojax
 from benchmarks.timing import once, seconds, set_up, table, timed
 
 STEPS = 155  # what Algorithm 2 takes from every start
-FRESH_PROCESSES = 7
+FRESH_PROCESSES = 5
 
 
 def _objectives(x: Any) -> Any:

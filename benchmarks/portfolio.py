@@ -94,12 +94,14 @@ def main() -> None:
     # jaxopt gets the loosest tolerance that is accurate enough.
     tols = (10.0**-k for k in range(2, 9))
     tol = next(tol for tol in tols if portfolio.error(_jaxopt(portfolio, tol)()) <= ACCURACY)
+    jitted = jax.jit(lambda start: mojax.pareto_front(problem, start).x)
     calls = {
         "mojax `pareto_front`": lambda: mojax.pareto_front(problem, portfolio.equal_weights).x,
+        "the same under `jit`": lambda: jitted(portfolio.equal_weights),
         "CVXPY with Clarabel": _cvxpy(portfolio),
         f"jaxopt weighted sums, tol {tol:.0e}": _jaxopt(portfolio, tol),
     }
-    timings = timed(*calls.values(), repeats=5)
+    timings = timed(*calls.values(), repeats=7)
     table(
         "The port5 front, 100 points",
         ["solver", "first call", "later calls", "ratio", "error in variance", "largest gap / mean"],

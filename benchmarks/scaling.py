@@ -31,6 +31,17 @@ def _batch(starts: int, n: int) -> tuple[Any, Any]:
     )
 
 
+def _bare(starts: int, n: int) -> tuple[Any, Any]:
+    """As many steps of a loop that only mixes four vectors, for what the memory alone costs."""
+
+    def mix(_: Any, vectors: Any) -> Any:
+        return [(a + b) / 2 for a, b in zip(vectors, vectors[1:] + vectors[:1], strict=True)]
+
+    run = jax.jit(lambda x: jax.lax.fori_loop(0, ITERATIONS * starts, mix, [x, -x, 2 * x, 3 * x]))
+    x = jnp.linspace(0, 1, n)
+    return lambda: run(x), lambda _: ""
+
+
 def _objectives(m: int, n: int) -> tuple[Any, Any]:
     """100 starts of `Adaptive` on m weighted squared distances with an l1 penalty."""
     rng = np.random.default_rng(0)
@@ -60,7 +71,7 @@ def _gradient(m: int, n: int) -> tuple[Any, Any]:
     return lambda: gradient(centres), lambda g: "finite" if np.isfinite(g).all() else "not finite"
 
 
-_KINDS = {"batch": _batch, "objectives": _objectives, "gradient": _gradient}
+_KINDS = {"batch": _batch, "bare": _bare, "objectives": _objectives, "gradient": _gradient}
 
 
 def _measure(kind: str, *sizes: int) -> tuple[float, float, str, str]:
@@ -75,13 +86,14 @@ def _batches() -> Iterator[list[str]]:
     sizes = [(10**k, 50) for k in range(2, 6)] + [(8, 10**k) for k in range(3, 7)]
     for starts, n in sizes:
         first, later, peak, _ = _measure("batch", starts, n)
-        each = later / ITERATIONS
+        each, bare = later / ITERATIONS, _measure("bare", starts, n)[1] if n >= 10**5 else None
         yield [
             f"{starts:,}",
             f"{n:,}",
             seconds(first),
             seconds(each),
             f"{each / (starts * n) * 1e9:.1f} ns",
+            f"{bare / (ITERATIONS * starts * n) * 1e9:.1f} ns" if bare else "",
             peak,
         ]
 
@@ -93,6 +105,7 @@ def main() -> None:
         "first call",
         "per iteration",
         "per iteration and coordinate",
+        "the same for mixing four vectors",
         "peak memory",
     ]
     table(f"Scaling: {ITERATIONS} iterations of Accelerated on JOS1", header, _batches())

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from zfista import problems as theirs
 
@@ -66,7 +67,11 @@ def main() -> None:
     def lines() -> Iterator[list[Any]]:
         for row in ROWS:
             problem, starts = row.case.problem, row.case.starts(100)
-            (ours,) = timed(partial(mojax.solve_batch, problem, starts, method=mojax.Accelerated()))
+            solve = partial(mojax.solve_batch, problem, method=mojax.Accelerated())
+            plain, jitted = timed(
+                partial(solve, starts), partial(jax.jit(solve), starts), repeats=5
+            )
+            ours = min(plain, jitted, key=lambda timing: timing.later)
             cap = max(LEAST_SECONDS, math.ceil(LEAST_RATIO * ours.later))
             results, spent = _run_zfista(row, starts, cap)
             done = len(results)
@@ -81,8 +86,9 @@ def main() -> None:
             ]
             yield [
                 row.label,
-                seconds(ours.first),
-                seconds(ours.later),
+                seconds(plain.first),
+                seconds(plain.later),
+                seconds(jitted.later),
                 f"{done} in {seconds(spent)}",
                 ("" if done == len(starts) else "≥ ") + f"{measured[-1]:,.0f}",
                 ("" if done == len(starts) else "≈ " if done else "≳ ") + f"{scaled[-1]:,.0f}",
@@ -93,6 +99,7 @@ def main() -> None:
         "row",
         "first call",
         "later calls",
+        "under `jit`",
         "zfista: starts",
         "ratio",
         "ratio per start",

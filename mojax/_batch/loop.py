@@ -105,18 +105,26 @@ def run(
 
         return jax.lax.while_loop(go_on, advance, _Spin(lanes, pool.history, jnp.int32(0)))
 
-    def refill(pool: _Pool) -> _Pool:
-        before, first = jax.tree.map(
+    def gathered(pool: _Pool) -> tuple[Lane, Array]:
+        if width == count:
+            return pool.lanes, states.nit
+        lanes, first = jax.tree.map(
             lambda leaf: jnp.take(leaf, pool.slots, axis=0, mode="clip"), (pool.lanes, states.nit)
         )
-        before = before._replace(
-            status=jnp.where(pool.slots < count, before.status, Status.SUCCESS.value)
+        status = jnp.where(pool.slots < count, lanes.status, Status.SUCCESS.value)
+        return lanes._replace(status=status), first
+
+    def stored(pool: _Pool, lanes: Lane) -> Lane:
+        if width == count:
+            return lanes
+        return jax.tree.map(
+            lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, lanes
         )
+
+    def refill(pool: _Pool) -> _Pool:
+        before, first = gathered(pool)
         most_idle = jnp.where(pool.waiting < end, int(_IDLE_SHARE * width), jnp.int32(width - 1))
         after, history, _ = spin(pool, before, first, most_idle)
-        lanes = jax.tree.map(
-            lambda old, new: old.at[pool.slots].set(new, mode="drop"), pool.lanes, after
-        )
         arrivals = jnp.cumsum(~is_running(after), dtype=jnp.int32)
         slots = jnp.where(
             is_running(after), pool.slots, jnp.minimum(pool.waiting + arrivals - 1, count)
@@ -126,7 +134,7 @@ def run(
             allowance = progress.report(
                 bar, jnp.sum(is_running(before) & ~is_running(after), dtype=jnp.int32)
             )
-        return _Pool(lanes, history, slots, pool.waiting + arrivals[-1], allowance)
+        return _Pool(stored(pool, after), history, slots, pool.waiting + arrivals[-1], allowance)
 
     history = histories.begin(plan.record, plan.max_iter, entry(states)) if plan.record else None
     pool = _Pool(

@@ -130,6 +130,12 @@ def _core_count() -> int:
     return cores or 1
 
 
+def on_one_cpu(tree: PyTree) -> bool:
+    """Whether a program on these known values would run on one CPU device."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return jax.default_backend() == "cpu" and all(len(a.sharding.device_set) == 1 for a in arrays)
+
+
 def cores_for(footprint: int) -> int:
     """How many cores may each run a loop whose lanes take this much memory together."""
     return max(1, min(_core_count(), _ALL_CORES // footprint))

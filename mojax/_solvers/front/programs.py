@@ -12,8 +12,9 @@ from jax import Array
 
 from mojax._base.compile import compiled, rehearsed
 from mojax._base.tape import taped, values_are_known
-from mojax._base.trees import PyTree
+from mojax._base.trees import PyTree, frozen
 from mojax._batch.loop import Plan
+from mojax._batch.placement import on_one_cpu
 from mojax._engines.engine import Engine
 from mojax._model.model import Model
 from mojax._results.solution import Solution
@@ -44,7 +45,7 @@ def traced_front(
     """The front from the one point, or with `draws` from many."""
     args = staged, points, tol, draws, bar
     mesh = jax.sharding.get_abstract_mesh()
-    if jax.default_backend() != "cpu" or plan.devices or not mesh.empty or not values_are_known():
+    if plan.devices or not mesh.empty or not values_are_known() or not on_one_cpu(frozen(args)):
         return _as_one_program(plan, num_points, *args)
     # A backward pass names this mesh, and would otherwise find nothing that was compiled for it.
     with jax.sharding.use_abstract_mesh(mesh):

@@ -58,6 +58,12 @@ def test_the_programs_are_compiled_in_other_threads_and_only_once():
     assert 0 < len(seen) < len(threads) - 2, "the engine does not depend on the number of points"
 
 
+def test_data_that_is_split_over_devices_keeps_to_one_program():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:3]), ("coordinates",))
+    split = jax.device_put(B, jax.NamedSharding(mesh, jax.P("coordinates")))
+    assert placement.on_one_cpu(jnp.asarray(B)) and not placement.on_one_cpu((A, split))
+
+
 def test_blas_gets_its_threads_back(monkeypatch):
     def threads():
         return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
