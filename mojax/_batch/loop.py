@@ -13,7 +13,7 @@ from mojax._batch import history as histories
 from mojax._batch import progress
 from mojax._batch.chunks import map_lanes
 from mojax._batch.history import History, Record
-from mojax._batch.placement import default_width
+from mojax._batch.placement import cores_for, default_width
 from mojax._engines.engine import Engine, Lane, is_running, limited
 from mojax._model.model import Model
 
@@ -52,6 +52,13 @@ class Plan(NamedTuple):
             return count
         most = next(lanes for limit, lanes in _GROUPS if self.engine.footprint(model) <= limit)
         return width if count > _MANY else min(width, most)
+
+    def on_cores(self, model: Model, count: int) -> tuple[int, int]:
+        """How many of `count` lanes Python gives a core at a time, and how many cores it uses."""
+        size, width = self.group(model, count), self.width(model, count)
+        cores = cores_for(min(size, width) * self.engine.footprint(model))
+        cores = cores if model.traits.can_share_cores else 1
+        return (size if size <= width else -(-count // cores)), cores
 
 
 class _Pool(NamedTuple):

@@ -98,15 +98,10 @@ def reach_from_python(
 
     The task is handed on, as by `taped_often`.
     """
-    count, needed = len(task.starts), np.asarray(task.skip) != UNUSED
-    size, width = plan.group(model, count), plan.width(model, count)
-    cores = placement.cores_for(min(size, width) * plan.engine.footprint(model))
-    cores = cores if model.traits.can_share_cores else 1
-    if size > width:
-        size = -(-count // cores)
-    derives = directly_under_grad() and (
-        is_rehearsal() or differentiable is None or np.asarray(differentiable)
-    )
+    needed = np.asarray(task.skip) != UNUSED
+    size, cores = plan.on_cores(model, len(needed))
+    wanted = is_rehearsal() or differentiable is None or bool(np.asarray(differentiable))
+    derives = wanted and directly_under_grad()
     still, tol, lanes = frozen((model, tol, task._replace(derived=None)))
 
     def solve(lanes: Task) -> _Solved:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.numerics import matmul, ratio
+from mojax._base.numerics import matmul, ratio, summed
 from mojax._engines.interior.newton import Step
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.state import State
@@ -43,15 +43,20 @@ def room(rows: Rows, state: State, step: Step, size: Array) -> Room:
     free = jnp.min(lengths[:, : rows.kinks.start], initial=1)
     tried = free * (clear / free)[None] ** np.array(_LADDER, free.dtype)
     costs = matmul(_rises(rows, state, step, tried), rows.loads(state.duals))
-    pays = (costs <= jnp.minimum(_TOLERATED * tried * step.progress, _MOST_TOLL * size)) & (
-        clear < _IN_THE_WAY * free
-    )
+    affordable = jnp.minimum(_TOLERATED * tried * step.progress, _MOST_TOLL * size)
+    pays = (costs <= affordable) & (clear < _IN_THE_WAY * free)
     return Room(jnp.max(jnp.where(pays, tried, clear)), clear)
 
 
 def rises(rows: Rows, state: State, step: Step, room: Room, length: Array) -> Array:
     """By how much each kink's height must rise after a step of this length."""
     return jnp.where(length > room.clear, _rises(rows, state, step, length[None])[0], 0)
+
+
+def rebalanced(rows: Rows, duals: Array, room: Room, length: Array) -> Array:
+    """A step past kinks leaves many of their duals at a floor. These carry their loads again."""
+    factors = rows.placed(ratio(rows.loads(duals), summed(duals[:, rows.kinks])), rows.kinks)
+    return jnp.where(rows.is_kink & (length > room.clear), factors[None] * duals, duals)
 
 
 def _rises(rows: Rows, state: State, step: Step, lengths: Array) -> Array:

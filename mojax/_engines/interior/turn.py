@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mojax._base.numerics import dot, epsilon, ratio, root, summed
+from mojax._base.numerics import dot, epsilon, ratio, root
 from mojax._base.trees import select
 from mojax._engines.engine import is_running
 from mojax._engines.interior import boundary, exact, search
@@ -62,7 +62,7 @@ def turn(model: Model, tol: Array, state: State) -> State:
 
 def _moved(
     rows: Rows, state: State, step: Step, found: search.Found, room: boundary.Room
-) -> tuple[State, Array | float]:
+) -> tuple[State, Array]:
     """The state after the step, and what passing kinks has cost."""
     length = jnp.where(found.accepted, found.length, 0)
     z = jnp.where(found.accepted, found.z, state.z)
@@ -73,15 +73,12 @@ def _moved(
     # The duals need not wait for a slack that holds up the primal step.
     duals = state.duals + length / room.longest * (step.duals - state.duals)
     least = _KEPT * jnp.minimum(state.duals, ratio(state.controls.barrier * rows.share, slacks))
-    duals = jnp.where(rows.held, jnp.maximum(duals, least), duals)
-    duals = rows.normalised(duals)
-    toll: Array | float = 0
+    duals, toll = (
+        rows.normalised(jnp.where(rows.held, jnp.maximum(duals, least), duals)),
+        0 * length,
+    )
     if rows.parts.count:
-        # Many duals of kinks that were passed have met that floor, and no longer sum to the loads.
-        loads = rows.loads(duals)
-        shares = rows.placed(ratio(loads, summed(duals[:, rows.kinks])), rows.kinks)[None]
-        duals = jnp.where(rows.is_kink & (length > room.clear), shares * duals, duals)
-        toll = dot(loads, rises)
+        duals, toll = boundary.rebalanced(rows, duals, room, length), dot(rows.loads(duals), rises)
     return state._replace(x=z[: len(state.x)], z=z, slacks=slacks, duals=duals), toll
 
 
@@ -92,7 +89,7 @@ def _steered(
     step: Step,
     found: search.Found,
     longest: Array,
-    toll: Array | float,
+    toll: Array,
     aim: Array,
 ) -> Controls:
     controls, eps, size = moved.controls, epsilon(aim), here.scales.size

@@ -137,11 +137,6 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
 
     stalled = (setbacks >= _MAX_SETBACKS * (_PATIENCE if rows.parts.count else 1)) & ~converged
     finite = all_finite(step.z, step.moves)
-    hopeless: Any = False
-    duals = state.duals
-    if rows.model.feasible.can_be_missed:
-        stuck = ~feasible & (stalled | (~finite & (state.nit > 0)))
-        hopeless, duals = _infeasible(rows, state, here, violation, stuck, stalled & (residual > 1))
     outward = step.z * jnp.sign(state.z) > _STILL_MOVING * scales.span
     escaping = jnp.any(jnp.abs(state.z) * eps**2 > jnp.maximum(1, state.span))
     escaping |= (
@@ -150,6 +145,14 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
         & (step.bend > gap / 4)
         & jnp.any(outward & (jnp.abs(state.z) > state.span))
     )
+    hopeless: Any = False
+    duals = state.duals
+    if rows.model.feasible.can_be_missed:
+        # Rows in conflict drive the barrier up without limit, and it flings free coordinates away.
+        flung = escaping & ~feasible & (level * eps > -progress.first_size)
+        stuck = flung | (~feasible & (stalled | (~finite & (state.nit > 0))))
+        hopeless, duals = _infeasible(rows, state, here, violation, stuck, stalled & (residual > 1))
+        escaping &= ~(flung & hopeless)
     judged = state._replace(residual=residual, progress=progress, duals=duals)
     return stopped(
         judged,

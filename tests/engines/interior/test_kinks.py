@@ -161,6 +161,22 @@ def test_limits_cut_the_front_and_keep_its_points():
         assert "(Limits)" in front(mean.max()).message[0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_limits_in_conflict_are_not_taken_for_divergence(x64):
+    """The threshold of `Largest` is free, and so runs away while the limits' prices rise."""
+    returns, held = scenarios(200, 8), np.full(8, 1 / 8)
+    mean = returns.mean(axis=0)
+    problem = Problem(
+        lambda w: (0.0, -mean @ w, 0.0),
+        [Largest(lambda w: -returns @ w, 10), None, L1(1, held)],
+        constraint=[Simplex(), Limits([None, -mean.max(), 0.2])],
+    )
+    with jax.enable_x64(x64), fails(Status.INFEASIBLE):
+        batch = mojax.solve_batch(problem, np.random.default_rng(0).dirichlet(np.ones(8), 20))
+    assert np.all(batch.status == Status.INFEASIBLE)
+
+
 RETURNS = scenarios(200, 20)
 HELD = np.full(20, 0.05)
 

@@ -67,7 +67,9 @@ def aim(survey: Survey, round_: Array, count: int, pinned: bool) -> tuple[Array,
         lambda: curve.spaced(corners, count, lanes),
         on_a_surface,
     )
-    return jax.lax.switch((round_ >= ROUNDS) * (2 - is_curve(corners.fun).astype(jnp.int32)), ways)
+    return jax.lax.switch(
+        jnp.where(round_ < ROUNDS, 0, jnp.where(is_curve(corners.fun), 1, 2)), ways
+    )
 
 
 def _sample(survey: Survey, round_: Array, lanes: int) -> tuple[Array, Array]:

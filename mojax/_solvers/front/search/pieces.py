@@ -27,7 +27,7 @@ _CANDIDATES = 128
 _ROUNDING = 0.65
 
 
-class Aims(NamedTuple):
+class Spacing(NamedTuple):
     references: Array
     directions: Array
     fits: Array  # whether there are enough points to give each piece one
@@ -69,7 +69,7 @@ def within_gaps(path: Path, draws: Array) -> Array:
     return path.corners[side] + shares[:, None] * (path.corners[side + 1] - path.corners[side])
 
 
-def aim(path: Path, count: Array, offset: Array, lanes: int) -> Aims:
+def aim(path: Path, count: Array, offset: Array, lanes: int) -> Spacing:
     """`count` aims. Those between the ends of a piece are moved along by `offset` spacings."""
     corners, lengths, gaps = path
     travelled = jnp.pad(jnp.cumsum(jnp.where(gaps, 0, lengths)), (1, 0))
@@ -110,7 +110,7 @@ def aim(path: Path, count: Array, offset: Array, lanes: int) -> Aims:
     beyond = jnp.where(
         (lane == 0)[:, None], 2 * corners[:1] - corners[-1:], 2 * corners[-1:] - corners[:1]
     )
-    return Aims(
+    return Spacing(
         jnp.where(outer, beyond, references),
         jnp.where(at_gap & ~outer, directions, 1),
         pieces <= jnp.minimum(count, most),
