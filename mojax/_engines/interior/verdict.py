@@ -30,6 +30,8 @@ _PROGRESS = 0.7
 _FALL = 1e-3
 # Turns without progress after which a lane that is within tol settles, and any other gives up.
 _SETTLE, _MAX_SETBACKS = 2, 25
+# A step closes in on a bound if it takes this share of the slack, and leaves as much of the dual.
+_CLOSING = 0.8
 # Kinks change sides only a few at a time, so with those it waits this many times as long.
 _PATIENCE = 3
 # A goal that has gone flat while x moves outward by this share of itself is like exp(−x).
@@ -75,6 +77,12 @@ def _gap(rows: Rows, state: State, here: Local, step: Step) -> Array:
     wrong = summed(jnp.where(rows.held, jnp.maximum(-step.duals, 0), 0))
     give = compliance(here.jacobian, scales.curvature) + jnp.where(rows.is_goal[1], scales.size, 0)
     return jnp.abs(step.bend) + of_ridge + jnp.sum(of_rows + wrong * give * wrong)
+
+
+def _is_closing_in(rows: Rows, state: State, step: Step) -> Array:
+    """Whether a bound that does not look met yet is about to be, as one with a small price is."""
+    closing = (step.slack_steps < -_CLOSING * step.slacks) & (step.duals > _CLOSING * state.duals)
+    return jnp.any(rows.held & ~step.tight & closing)
 
 
 def _is_curved(here: Local, step: Step) -> Array:
@@ -124,7 +132,8 @@ def judge(rows: Rows, state: State, here: Local, step: Step, tol: Array) -> Stat
     )
     feasible = violation <= tol
     setbacks = jnp.where(improved | (fell & feasible & (residual > tol)), 0, progress.setbacks + 1)
-    converged = (residual <= aim_for(state.goal, tol)) | ((residual <= tol) & (setbacks >= _SETTLE))
+    arrived = (residual <= aim_for(state.goal, tol)) & ~_is_closing_in(rows, state, step)
+    converged = arrived | ((residual <= tol) & (setbacks >= _SETTLE))
     progress = progress._replace(
         variation=scales.variation,
         best_residual=jnp.where(improved, residual, progress.best_residual),

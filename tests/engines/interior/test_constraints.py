@@ -107,12 +107,19 @@ def test_sector_bands(x64, accuracy):
     np.testing.assert_allclose([risk[[0, -1]], gain[[0, -1]]], ends, atol=accuracy)
     assert np.interp(0.08, gain, risk) == pytest.approx(0.092149, abs=2e-5)
     x = np.asarray(front.x)
-    # Asset 6 leaves the portfolio within float32's rounding of point 90, so it may lie either side.
-    leaving = np.zeros(x.shape, bool)
-    leaving[90, 6] = not x64 and x[89, 6] > 0 and x[91, 6] == 0
-    assert np.all((x == 0) | (x > 1e-6) | leaving) and np.any(x == 0)
+    assert np.all((x == 0) | (x > 1e-6)) and np.any(x == 0)
     assert "constraint 0 (Simplex) and constraint 1 (Linear)" in empty.message[0]
     assert empty.nit.max() < 150
+
+
+@pytest.mark.slow
+def test_a_bound_with_a_small_price_is_met_exactly_in_float32():
+    """Around point 90 an asset has just left the portfolio. Rounding decides when a solve ends."""
+    problem = sectors([0.2, 0.1, 0.1, 0.1, 0.1, 0.05, 0, 0, 0])
+    with jax.enable_x64(False):
+        for k in range(12):
+            x = np.asarray(pareto_front(problem, np.full(18, (1 + k / 1000) / 18)).x)
+            assert np.all((x == 0) | (x > 1e-6))
 
 
 def test_a_disc_and_a_half_plane_that_do_not_meet():
