@@ -15,7 +15,7 @@ import mojax
 from benchmarks.timing import once, seconds, set_up, table, timed
 
 STEPS = 155  # what Algorithm 2 takes from every start
-FRESH_PROCESSES = 5
+FRESH_PROCESSES = 3
 
 
 def _objectives(x: Any) -> Any:
@@ -40,6 +40,7 @@ def _calls() -> dict[str, Callable[[], Any]]:
     )
     weighted = jax.jit(jax.vmap(lambda x, share: solver.run(x, None, share).params))
     bare = jax.jit(jax.vmap(_bare))
+    adaptive = jax.jit(lambda starts: mojax.solve_batch(case.problem, starts).x)
     return {
         "mojax `Accelerated`": lambda: (
             mojax.solve_batch(case.problem, starts, method=mojax.Accelerated()).x
@@ -47,6 +48,7 @@ def _calls() -> dict[str, Callable[[], Any]]:
         "bare loop": lambda: bare(starts),
         "jaxopt `ProximalGradient`": lambda: weighted(starts, shares),
         "mojax `Adaptive`": lambda: mojax.solve_batch(case.problem, starts).x,
+        "the same under `jit`": lambda: adaptive(starts),
     }
 
 

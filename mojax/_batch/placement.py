@@ -16,7 +16,7 @@ from mojax._base.unstable import at_top_level
 # On a CPU, the pool holds about this many coordinates, so that its vectors stay in cache.
 _CPU_POOL = 12_000
 # Up to this many, the cache gains less than a refilling pool would add to the compilation.
-_CPU_ALL_AT_ONCE = 50_000
+_CPU_ALL_AT_ONCE = 100_000
 # Beyond this many lanes, a wider pool only waits longer for its slowest inner loop.
 _CPU_MAX_LANES = 256
 # An accelerator wants all the lanes it can hold: this many Jacobian entries.
