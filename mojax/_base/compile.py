@@ -14,6 +14,7 @@ import numpy as np
 from mojax._base.unstable import (
     CPU_OPTIONS,
     LIGHT_OPTIONS,
+    UNSPLIT_OPTIONS,
     at_top_level,
     jit_is_disabled,
     thread_settings,
@@ -52,9 +53,12 @@ _rehearsal: contextvars.ContextVar[_Rehearsal | None] = contextvars.ContextVar(
 )
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit`, with the `static` arguments named. A call with `light=True` says that the
-    program has too little to do to be worth optimising.
+def compiled(
+    *static: str, minor: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit`, with the `static` arguments named. A `minor` program compiles on one core.
+
+    A call with `light=True` says that the program has too little to do to be worth optimising.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,7 +66,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         # Only the outermost `jit` may have compiler options.
         outermost = [
             jax.jit(function, static_argnames=static, compiler_options=options or None)
-            for options in (CPU_OPTIONS, LIGHT_OPTIONS)
+            for options in (UNSPLIT_OPTIONS if minor else CPU_OPTIONS, LIGHT_OPTIONS)
         ]
 
         @functools.wraps(function)

@@ -114,14 +114,14 @@ def _floats(tree: PyTree) -> list[Any]:
     return list(filter(_is_float, jax.tree.leaves(tree)))
 
 
-@compiled("call")
+@compiled("call", minor=True)
 def _pushed(call: _Call, leaves: list[Any], dots: list[Any]) -> list[Any]:
     return jax.jvp(lambda moved: call(leaves, moved), ([leaves[k] for k in call.moving],), (dots,))[
         1
     ]
 
 
-@compiled("call")
+@compiled("call", minor=True)
 def _pulled(call: _Call, leaves: list[Any], cotangents: list[Any]) -> list[Any]:
     def used(moved: list[Any]) -> list[Any]:
         results = zip(call(leaves, moved), cotangents, strict=True)

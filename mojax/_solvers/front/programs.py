@@ -79,7 +79,7 @@ def _front(
 _as_one_program = compiled("plan", "num_points")(_front)
 
 
-@compiled("engine")
+@compiled("engine", minor=True)
 def _stated(
     engine: Engine, staged: Staged, points: PyTree, tol: Array, draws: Draws | None
 ) -> tuple[Model, Array, Array, Array | None]:
@@ -92,7 +92,7 @@ def _stated(
     return model, starts, tol, key
 
 
-@compiled("plan", "num_points")
+@compiled("plan", "num_points", minor=True)
 def _finished(
     plan: Plan, num_points: int, staged: Staged, model: Model, tol: Array, known: Any
 ) -> Solution:

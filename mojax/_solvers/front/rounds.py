@@ -127,13 +127,13 @@ def _in_a_scan(
     return jax.lax.scan(advance, known, tuple(places.T))[0]
 
 
-@compiled("lanes")
+@compiled("lanes", minor=True)
 def _aimed(lanes: int | None, phase: Phase, number: Array, known: Any) -> Round:
     round_ = phase.aim(known, number)
     return round_ if lanes is None else _in_common_form(round_, lanes, phase.model.m)
 
 
-@compiled()
+@compiled(minor=True)
 def _absorbed(phase: Phase, number: Array, known: Any, round_: Round, *results: Any) -> Any:
     task, results = take((round_.task, results), slice(phase.lanes))
     return phase.absorb(known, number, round_._replace(task=task), *results)

@@ -42,7 +42,7 @@ LINEAR_ACCURACY = 0.0
 # An objective with no minimum keeps this share, so that the front can be traced up to somewhere.
 _STAND_IN_SHARE = 0.1
 # A share has cut an end short if it cost this much of the range, or this many roundings.
-_LEAST_LOSS, _LOSS_IN_ROUNDINGS = 1e-8, 100
+_LEAST_LOSS, _LOSS_IN_ROUNDINGS = 1e-9, 100
 # The stage that returns has this fraction of the slope that was cut off as its share.
 _RETURN_SHARE = 1e-3
 # With scouts, the first stage has this many lanes: for two objectives, and for more.

@@ -78,7 +78,7 @@ def sweep(
     return rounds.run([second], known, bar) if count else known
 
 
-@compiled("plan", "count")
+@compiled("plan", "count", minor=True)
 def _begun(plan: Plan, count: int, model: Model, starts: Array) -> Known:
     spacing, first = _spacing(model.m), Ends.at(plan, model, starts[0])
     room = spacing.ROUNDS * spacing.sample_count(count) if count else 0

@@ -70,7 +70,7 @@ def search(
     return rounds.run([_Rounds(plan, model, tol, inspected, key, num_points)], known, bar)
 
 
-@compiled("plan", "num_points")
+@compiled("plan", "num_points", minor=True)
 def _begun(plan: Plan, num_points: int, model: Model, starts: Array) -> tuple[_Starts, Known]:
     bounds, lanes = model.feasible.bounds, schedule.lane_count(model.m, num_points)
 
