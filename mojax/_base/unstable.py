@@ -22,8 +22,8 @@ _IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
-# It compiles a program in up to 32 parts at once. Each takes three of the 65,530 memory maps that
-# Linux allows a process, which a long session of fronts would use up.
+# It compiles a program in up to 32 parts at once. Each takes some of the 65,530 memory maps that
+# Linux allows a process, and programs that compile side by side gain nothing by it.
 UNSPLIT_OPTIONS = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 1} if _IS_0_10 else {})
 # With these, XLA compiles in about a third of the time, and the program runs three times as long.
 LIGHT_OPTIONS = {

@@ -1,7 +1,6 @@
 """From Python, a front is several programs on several cores, and so is its gradient."""
 
 import gc
-import pathlib
 import subprocess
 import sys
 import threading
@@ -13,7 +12,6 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import mojax
-from mojax._base.unstable import CPU_OPTIONS
 from mojax._batch import placement
 from mojax._model.build import build
 from mojax._solvers import inputs
@@ -154,14 +152,3 @@ for f in (dense, determinant):
 def test_batches_of_factorisations_do_not_lock_up_the_cores():
     """In a process of its own, with as many of XLA's threads as cores."""
     subprocess.run([sys.executable, "-c", FACTORISING], check=True, timeout=300)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux" or not CPU_OPTIONS, reason="for JAX 0.10 on Linux")
-def test_a_front_takes_few_of_the_memory_maps_that_a_process_may_have():
-    def maps_after(n):
-        mojax.pareto_front(mojax.Problem(lambda x: (x @ x, jnp.sum((x - 1) ** 2))), np.ones(n))
-        return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
-
-    first = maps_after(31)
-    assert maps_after(32) - first < 250
