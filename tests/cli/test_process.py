@@ -74,9 +74,9 @@ def in_a_terminal(options, home):
 def test_the_bar_and_the_cache(tmp_path):
     in_a_terminal("TOI4 --method accelerated --no-cache", tmp_path)
     assert not list(tmp_path.rglob("*-cache"))
-    first, second = (in_a_terminal("JOS1 --n 5 --points 30", tmp_path) for _ in range(2))
-    hit = "cache hit for 'jit__turned'"
-    assert hit not in first and hit in second
+    first, second = (in_a_terminal("JOS1 --points 30", tmp_path) for _ in range(2))
+    hit = re.compile(r"cache hit for 'jit_\w*_turned'")
+    assert not hit.search(first) and hit.search(second)
     for text in (first, second):
         assert "mojax: compiling" in text and re.search(r"30/30 .*point", text)
         assert "30 of 30 converged" in text
