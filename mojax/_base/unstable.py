@@ -22,6 +22,7 @@ _IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
 # kernels in about half the time, and they run as fast. Later versions have only one.
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
+if os.environ.get("REG"): CPU_OPTIONS["xla_cpu_copy_insertion_use_region_analysis"] = True
 # It compiles a program in up to 32 parts at once. Each takes some of the 65,530 memory maps that
 # Linux allows a process, and programs that compile side by side gain nothing by it.
 UNSPLIT_OPTIONS = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 1} if _IS_0_10 else {})

@@ -3,7 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mojax._base.compile import is_rehearsal
+from mojax._base.compile import compiled, is_rehearsal
 from mojax._base.trees import PyTree, lane_count, lengthened, take
 from mojax._base.unstable import thread_settings
 
@@ -52,16 +52,56 @@ def in_turn(function: _OfBatch, lanes: PyTree, size: int, needed: Array | None =
 
 def side_by_side(function: _OfBatch, lanes: PyTree, size: int, needed: Any, cores: int) -> PyTree:
     """The same from Python, with a chunk on each of the `cores`. The results are NumPy arrays."""
-    lanes, count = jax.tree.map(np.asarray, lanes), len(needed)
     firsts = np.unique(np.flatnonzero(needed) // size * size).tolist() or [0]
-    waiting, results = collections.deque(firsts[:1] if is_rehearsal() else firsts), {}
+    firsts, count = firsts[:1] if is_rehearsal() else firsts, len(needed)
+    results = _in_threads(
+        lambda chunk: jax.tree.map(np.asarray, function(chunk)), lanes, firsts, size, cores
+    )
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.zeros((count, *parts[0].shape[1:]), parts[0].dtype)
+        for first, part in zip(firsts, parts, strict=True):
+            whole[first : first + size] = part[: count - first]
+        return whole
+
+    return jax.tree.map(joined, *results)
+
+
+def shared_out(function: _OfBatch, lanes: PyTree, cores: int) -> PyTree:
+    """`function(lanes)` from Python, with an equal share of them on each of the `cores`."""
+    if cores == 1:
+        return function(lanes)
+    count = lane_count(lanes)
+    size = -(-count // cores)
+    results = _in_threads(
+        lambda share: jax.block_until_ready(function(share)),
+        lanes,
+        range(0, count, size),
+        size,
+        cores,
+    )
+    return _concatenated(count, results, light=True)
+
+
+@compiled("count")
+def _concatenated(count: int, results: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: jax.lax.concatenate(parts, 0)[:count], *results)
+
+
+def _in_threads(
+    function: _OfBatch, lanes: PyTree, firsts: Sequence[int], size: int, cores: int
+) -> list[PyTree]:
+    """The result for `size` lanes from each of these on. The last lane fills up its chunk."""
+    lanes, count = jax.tree.map(np.asarray, lanes), lane_count(lanes)
+    waiting, results = collections.deque(firsts), {}
 
     def work(settings: Callable[[], Any] = contextlib.nullcontext) -> None:
         try:
             with settings():
                 while (first := _next(waiting)) is not None:
-                    chunk = take(lanes, np.minimum(np.arange(first, first + size), count - 1))
-                    results[first] = jax.tree.map(np.asarray, function(chunk))
+                    short = first + size > count
+                    index = np.minimum(np.arange(first, first + size), count - 1)
+                    results[first] = function(take(lanes, index if short else slice(first, first + size)))
         finally:
             # After an error or Ctrl-C, the others stop too.
             waiting.clear()
@@ -73,14 +113,7 @@ def side_by_side(function: _OfBatch, lanes: PyTree, size: int, needed: Any, core
         work()
     for helper in helpers:
         helper.result()
-
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        whole = np.zeros((count, *parts[0].shape[1:]), parts[0].dtype)
-        for first, part in zip(results, parts, strict=True):
-            whole[first : first + size] = part[: count - first]
-        return whole
-
-    return jax.tree.map(joined, *results.values())
+    return [results[first] for first in firsts]
 
 
 def _next(waiting: collections.deque[int]) -> int | None:

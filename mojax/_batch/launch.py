@@ -1,7 +1,7 @@
-"""Running a compiled solver from Python: on several cores, and under a progress bar."""
+"""Running a compiled solver from Python, under a progress bar if one is wanted."""
 
 import concurrent.futures
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,36 +14,25 @@ from mojax._batch import progress
 _POLL = 0.1
 
 
-def launch(
-    call: Callable[[PyTree, Any], PyTree], shares: Sequence[PyTree], count: progress.Count | None
-) -> list[PyTree]:
-    """`call(share, bar)` for all shares at once, with a bar if there is a count for it.
+def launch(call: Callable[[Any], PyTree], count: progress.Count | None) -> PyTree:
+    """`call(bar)`, with a bar if there is a count for it.
 
     Inside a JAX transformation there is no bar: the program may run long after this call.
     """
     if count is None or not at_top_level():
-        return [call(shares[0], None)] if len(shares) == 1 else _in_threads(call, shares, None)
-    with progress.shown(count) as bar:
-        return _in_threads(call, shares, bar)
-
-
-def _in_threads(
-    call: Callable[[PyTree, Any], PyTree], shares: Sequence[PyTree], bar: progress.Bar | None
-) -> list[PyTree]:
-    """This thread only waits, so that Python can run whatever handler the user has for Ctrl-C."""
+        return call(None)
     settings = thread_settings()
 
-    def work(share: PyTree) -> PyTree:
+    def work(bar: progress.Bar) -> PyTree:
         with settings():
-            return jax.block_until_ready(call(share, None if bar is None else bar.number))
+            return jax.block_until_ready(call(bar.number))
 
-    with concurrent.futures.ThreadPoolExecutor(len(shares)) as threads:
+    # This thread only waits, so that Python can run whatever handler the user has for Ctrl-C.
+    with progress.shown(count) as bar, concurrent.futures.ThreadPoolExecutor(1) as thread:
         try:
-            jobs = [threads.submit(work, share) for share in shares]
-            while concurrent.futures.wait(jobs, _POLL).not_done:
-                if bar is not None:
-                    bar.tick()
+            job = thread.submit(work, bar)
+            while concurrent.futures.wait([job], _POLL).not_done:
+                bar.tick()
         finally:
-            if bar is not None:
-                bar.cancelled = True
-    return [job.result() for job in jobs]
+            bar.cancelled = True
+        return job.result()

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mojax._base import checks, lapack
-from mojax._base.trees import PyTree, is_traced, lane_count, take
+from mojax._base.trees import PyTree, is_traced, lane_count, lengthened, take
 from mojax._base.unstable import at_top_level
 
 # On a CPU, the pool holds about this many coordinates, so that its vectors stay in cache.
@@ -51,14 +51,6 @@ def default_width(count: int, n: int, m: int) -> int:
     return max(1, min(_CPU_MAX_LANES, _CPU_POOL // n))
 
 
-def _padded(lanes: PyTree, parts: int) -> tuple[PyTree, int]:
-    """Repeat the last lane until the count divides by `parts`; also return the old count."""
-    count = lane_count(lanes)
-    if count % parts:
-        lanes = take(lanes, np.minimum(np.arange(count + -count % parts), count - 1))
-    return lanes, count
-
-
 def across_devices(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,
@@ -79,7 +71,8 @@ def across_devices(
             f"inside a transformation under jax.set_mesh, devices must be all {mesh.size} of that "
             f"mesh, got {len(devices)}"
         )
-    lanes, count = _padded(lanes, len(devices))
+    count = lane_count(lanes)
+    lanes = lengthened(lanes, count + -count % len(devices))
     everywhere, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     if mesh.explicit_axes:
         lanes = jax.reshard(lanes, PartitionSpec(mesh.explicit_axes))
@@ -148,22 +141,12 @@ def sharing_blas(programs: int, order: int) -> contextlib.AbstractContextManager
     return lapack.limited(_core_count() // programs, order)
 
 
-def across_cores(lanes: PyTree) -> list[PyTree]:
-    """The lanes in equal shares, one for each CPU core that is worth using.
+def cores_worth_using(lanes: PyTree) -> int:
+    """Among how many CPU cores Python should share these lanes.
 
     XLA runs one loop on one core unless its arrays are too large for the cache.
     """
-    leaves = jax.tree.leaves(lanes)
-    parts = min(_core_count(), len(leaves[0]), sum(leaf.size for leaf in leaves) // _WORTH_A_THREAD)
-    if parts < 2 or jax.default_backend() != "cpu" or not at_top_level():
-        return [lanes]
-    lanes, count = _padded(jax.tree.map(np.asarray, lanes), parts)
-    size = -(-count // parts)
-    return [take(lanes, slice(k * size, (k + 1) * size)) for k in range(parts)]
-
-
-def rejoined(results: list[PyTree], count: int) -> PyTree:
-    """The results for the shares of `across_cores` as one."""
-    if len(results) == 1:
-        return results[0]
-    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
+    if jax.default_backend() != "cpu" or not at_top_level():
+        return 1
+    threads = sum(leaf.size for leaf in jax.tree.leaves(lanes)) // _WORTH_A_THREAD
+    return max(1, min(_core_count(), lane_count(lanes), threads))

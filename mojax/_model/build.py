@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -39,6 +40,8 @@ def check(staged: Staged) -> None:
 
 def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
     """Inside `jit`: put the penalties and the constraints together, and trace them once."""
+    if needs is not Needs.ROWS:
+        staged = dataclasses.replace(staged, smooth=staged.smooth.both_ways())
     staged = staged.hoisted()
     terms, regions, m, dtype = staged.terms(), staged.regions(), staged.m, staged.dtype
     point, weights = staged.layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)
@@ -62,19 +65,19 @@ def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
         checks.all_hold(requirements),
         _traits(staged, needs, tied),
     )
-    model = dataclasses.replace(
-        model, traits=model.traits._replace(is_cheap=_is_cheap(model, point))
-    )
     if needs is not Needs.ROWS:
         return model
     return dataclasses.replace(model, hessians=constant_hessians(model, dtype))
 
 
-def _is_cheap(model: Model, point: jax.ShapeDtypeStruct) -> bool:
+def costed(model: Model, dtype: Any) -> Model:
+    """With `is_cheap` filled in, which takes one more trace."""
     if model.n**3 > _CHEAP:
-        return False
+        return model
+    point = jax.ShapeDtypeStruct((model.n,), dtype)
     jaxpr = jax.make_jaxpr(lambda x: (model.objectives(x), model.feasible.rows(x)))(point)
-    return model.n * cost_of(jaxpr) <= _CHEAP
+    is_cheap = model.n * cost_of(jaxpr) <= _CHEAP
+    return dataclasses.replace(model, traits=model.traits._replace(is_cheap=is_cheap))
 
 
 def _traits(staged: Staged, needs: Needs, tied: list[np.ndarray]) -> Traits:

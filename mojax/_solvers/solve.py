@@ -14,7 +14,7 @@ from mojax._base.compile import compiled
 from mojax._base.status import Status
 from mojax._base.trees import PyTree, batch_of_one, lane_count, select, take
 from mojax._batch import loop, placement
-from mojax._batch.chunks import map_lanes
+from mojax._batch.chunks import map_lanes, shared_out
 from mojax._batch.history import History, Record
 from mojax._batch.launch import launch
 from mojax._batch.loop import Plan
@@ -166,21 +166,23 @@ def _launch(
     plan = Plan(engine_for(method), **options)
 
     # The limit on a history's size is for all lanes together.
-    whole = single or plan.devices or plan.record or not staged.can_share_cores()
-    shares = [(points, states)] if whole else placement.across_cores((points, states))
+    cores = 1 if plan.devices or plan.record else placement.cores_worth_using((points, states))
+    cores = cores if cores == 1 or staged.can_share_cores() else 1
+
+    def call(bar: Array | None) -> Solution:
+        def solved(lanes: tuple[PyTree, Lane | None]) -> Solution:
+            return _solve(staged, *lanes, tol, bar, plan, method, single)
+
+        return shared_out(solved, (points, states), cores)
+
     with contextlib.ExitStack() as stack:
         order = plan.engine.factorises * staged.layout.size
-        stack.enter_context(placement.sharing_blas(len(shares), order))
+        stack.enter_context(placement.sharing_blas(cores, order))
         if plan.record or not plan.max_iter:
             # Unused rows of a history are NaN, and the residual before the first step is inf.
             stack.enter_context(jax.debug_infs(False))
             stack.enter_context(jax.debug_nans(False))
-        results = launch(
-            lambda lanes, bar: _solve(staged, *lanes, tol, bar, plan, method, single),
-            shares,
-            Count(count, "start", count) if progress else None,
-        )
-    return placement.rejoined(results, count)
+        return launch(call, Count(count, "start", count) if progress else None)
 
 
 def _method_and_states(

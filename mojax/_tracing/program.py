@@ -12,6 +12,13 @@ _VIEWS = frozenset({"broadcast_in_dim", "iota", "reshape", "slice", "squeeze", "
 _ARITHMETIC = frozenset({"add", "convert_element_type", "div", "integer_pow", "mul", "neg", "sub"})
 
 
+class Product(NamedTuple):
+    """A matrix times a vector."""
+
+    side: int  # which operand is the matrix
+    axis: int  # which of its axes is summed over
+
+
 @dataclasses.dataclass(frozen=True)
 class Operation:
     """A function from arrays to a sequence of arrays. Two with the same key compute the same."""
@@ -21,6 +28,7 @@ class Operation:
     run: Callable[..., Sequence[Any]] = dataclasses.field(compare=False)
     inner: tuple["Program", ...] = ()  # the programs that it runs in turn
     pure: bool = True
+    product: Product | None = None
 
 
 class Step(NamedTuple):
@@ -29,6 +37,9 @@ class Step(NamedTuple):
     operation: Operation
     reads: tuple[int, ...]
     writes: tuple[int, ...]
+
+    def is_fixed_by(self, known: set[int]) -> bool:
+        return self.operation.pure and known.issuperset(self.reads)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +77,7 @@ class Program:
         stored = set(itertools.compress(self.constants, is_array))
         for step in self.steps:
             name, light = step.operation.name, stored.isdisjoint(step.reads)
-            fixed = step.operation.pure and known.issuperset(step.reads)
+            fixed = step.is_fixed_by(known)
             fused = name in _VIEWS or (light and name in _ARITHMETIC)
             if fixed:
                 ahead.append(step)

@@ -17,6 +17,7 @@ import numpy as np
 
 from mojax._base import unstable
 from mojax._tracing import control
+from mojax._tracing.products import product_in
 from mojax._tracing.program import Operation, Program, Step
 
 # A custom derivative may bring in another, and so on. Past this depth they count as unknown.
@@ -87,7 +88,7 @@ def _operation(equation: Any, rules: _Rules) -> tuple[Operation, list[Any]]:
         key = tuple((label, _key(value, rules)) for label, value in params.items())
     inner = tuple(_read_inner(body, rules).program for body in nested)
     key = (equation.primitive, equation.ctx, key)
-    return Operation(name, key, unstable.binder(equation), inner, pure), []
+    return Operation(name, key, unstable.binder(equation), inner, pure, product_in(equation)), []
 
 
 def _key(value: Any, rules: _Rules) -> Hashable:

@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import mojax
 from mojax._base.layout import Layout
+from mojax._batch.chunks import shared_out
 from mojax._batch.launch import launch
 from mojax._batch.progress import Count
 from tests import models
@@ -32,12 +33,14 @@ def test_every_thread_solves_the_same_problem():
 def test_shares_run_at_once_with_the_callers_settings(count):
     meeting = threading.Barrier(2, timeout=20)
 
-    def call(share, bar):
+    def solve(share):
         meeting.wait()
-        return jax.config.jax_default_matmul_precision, jax.config.jax_enable_x64, share
+        highest = jax.config.jax_default_matmul_precision == "highest"
+        return np.array([[highest, jax.config.jax_enable_x64, *share]])
 
     with jax.default_matmul_precision("highest"), jax.enable_x64(False):
-        assert launch(call, [0, 1], count) == [("highest", False, 0), ("highest", False, 1)]
+        seen = launch(lambda bar: shared_out(solve, np.arange(2), 2), count)
+    assert seen.tolist() == [[True, False, 0], [True, False, 1]]
 
 
 @pytest.mark.parametrize("constant", [np.ones(0), np.ones(50)])

@@ -1,6 +1,7 @@
 """The entry point: what it accepts, and which way it takes to the front."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -90,10 +91,9 @@ def pareto_front(
         else:
             draws, solves = None, sweep.solve_count(plan, staged.m, num_points)
         return launch(
-            lambda points, bar: traced_front(plan, num_points, staged, points, tol, draws, bar),
-            [points],
+            partial(traced_front, plan, num_points, staged, points, tol, draws),
             Count(num_points, "point", solves) if progress else None,
-        )[0]
+        )
 
     return warn_of_failures(placement.relocated(call, (problem, points), options["devices"]))
 

@@ -16,6 +16,7 @@ from mojax._base.trees import PyTree, frozen
 from mojax._batch.loop import Plan
 from mojax._batch.placement import on_one_cpu
 from mojax._engines.engine import Engine
+from mojax._model import build
 from mojax._model.model import Model
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
@@ -84,6 +85,7 @@ def _stated(
     engine: Engine, staged: Staged, points: PyTree, tol: Array, draws: Draws | None
 ) -> tuple[Model, Array, Array, Array | None]:
     model, starts, tol = inputs.flatten(engine, staged, points, tol)
+    model = build.costed(model, staged.dtype)
     if draws is None:
         return model, starts, tol, None
     key = search.key_of(draws.seed)

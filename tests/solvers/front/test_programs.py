@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import mojax
 from mojax._batch import placement
-from mojax._model.build import build
+from mojax._model.build import build, costed
 from mojax._solvers import inputs
 from mojax.constraints import Box
 from tests.helpers import X0, A, B, assert_derivative, base, compilations, differences, slow
@@ -93,7 +93,8 @@ def test_the_marks_between_rounds_trip_no_check():
     ],
 )
 def test_only_a_cheap_problem_goes_unoptimised(f, cheap):
-    assert build(inputs.staged_for(mojax.Problem(f), X0[None])).traits.is_cheap == cheap
+    model = build(inputs.staged_for(mojax.Problem(f), X0[None]))
+    assert costed(model, X0.dtype).traits.is_cheap == cheap
 
 
 @pytest.mark.parametrize(
