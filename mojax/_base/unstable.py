@@ -20,9 +20,13 @@ __all__ = ["Tracer", "unvmap_any", "while_loop"]
 Tracer = jax.core.Tracer
 _IS_0_10 = jax.__version_info__[:2] == (0, 10)
 # JAX 0.10 has two code generators for CPUs. The older one compiles these loops of many small
-# kernels in about half the time, and they run as fast. Later versions have only one.
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _IS_0_10 else {}
-if os.environ.get("REG"): CPU_OPTIONS["xla_cpu_copy_insertion_use_region_analysis"] = True
+# kernels in about half the time, and they run as fast. Later versions have only one. The finer
+# analysis of copies spares a loop one of each vector that it hands from one field to another.
+CPU_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_copy_insertion_use_region_analysis": True}
+    if _IS_0_10
+    else {}
+)
 # It compiles a program in up to 32 parts at once. Each takes some of the 65,530 memory maps that
 # Linux allows a process, and programs that compile side by side gain nothing by it.
 UNSPLIT_OPTIONS = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 1} if _IS_0_10 else {})
@@ -138,6 +142,29 @@ def new_linear_primitive(name: str, forward: Callable[..., Any], backward: Any) 
     primitive.def_abstract_eval(lambda *_, kinds, **__: kinds)
     mlir.register_lowering(primitive, mlir.lower_fun(forward, multiple_results=True))
     ad.primitive_transposes[primitive], ad.primitive_jvps[primitive] = transpose, jvp
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
+def new_row_sum(name: str, plain: Callable[[Any], Any], on_cpu: Callable[[Any], Any]) -> Any:
+    """A primitive for the sum over the last axis, which stays whole under every transformation."""
+
+    @functools.lru_cache(1024)
+    def kind(operand: Any) -> Any:
+        return jax.make_jaxpr(plain)(operand).out_avals[0]
+
+    def transpose(cotangent: Any, operand: Any) -> Any:
+        return jax.linear_transpose(plain, operand.aval)(cotangent)
+
+    def batch(operands: Any, dims: Any) -> Any:
+        return primitive.bind(jax.numpy.moveaxis(operands[0], dims[0], 0)), 0
+
+    primitive = core.Primitive(name)
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(kind)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    ad.deflinear2(primitive, transpose)
     batching.primitive_batchers[primitive] = batch
     return primitive
 

@@ -101,7 +101,9 @@ def _in_threads(
                 while (first := _next(waiting)) is not None:
                     short = first + size > count
                     index = np.minimum(np.arange(first, first + size), count - 1)
-                    results[first] = function(take(lanes, index if short else slice(first, first + size)))
+                    results[first] = function(
+                        take(lanes, index if short else slice(first, first + size))
+                    )
         finally:
             # After an error or Ctrl-C, the others stop too.
             waiting.clear()

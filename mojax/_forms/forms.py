@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import top_k
 
+from mojax._base import sums
 from mojax._forms.selection import Part
 
 VectorMap: TypeAlias = Callable[[Array], Array]
@@ -24,7 +25,7 @@ class Coordinatewise(NamedTuple):
 
     def total(self, h: VectorMap, z: Array) -> Array:
         weight, shift = (jnp.asarray(numbers, z.dtype) for numbers in self)
-        return jnp.sum(weight * h(z - shift))
+        return sums.total(weight * h(z - shift))
 
 
 class Block(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mojax._base import sums
 from mojax._base.numerics import epsilon, ratio
 from mojax._forms.separable import Separable, clip
 
@@ -35,7 +36,8 @@ def prox_on_simplex(
     assert separable.bounds is not None
     lower, upper = separable.bounds
     slack = _SUM_SLACK * epsilon(v)
-    rounding = slack * jnp.sum(jnp.abs(near))
+    rounding = slack * sums.total(jnp.abs(near))
+    widest = jnp.max(jnp.asarray(squares, v.dtype))
 
     def shifted(threshold: Array) -> tuple[Array, Array]:
         z, rate = separable.prox(v - threshold * squares, weights, squares)
@@ -44,10 +46,10 @@ def prox_on_simplex(
     def refine(search: _Search) -> _Search:
         threshold = search.threshold
         z, rate = jax.lax.stop_gradient(shifted(threshold))
-        excess, slope = jnp.sum(z) - jax.lax.stop_gradient(total), jnp.sum(rate)
+        excess, slope = sums.total(z) - jax.lax.stop_gradient(total), sums.total(rate)
         low = jnp.where(excess > 0, threshold, search.low)
         high = jnp.where(excess > 0, search.high, threshold)
-        stride = 2 * search.stride + jnp.abs(excess) / jnp.max(jnp.asarray(squares, v.dtype))
+        stride = 2 * search.stride + jnp.abs(excess) / widest
         newton = threshold + excess / slope
         fallback = jnp.where(
             jnp.isfinite(high - low), (low + high) / 2, threshold + jnp.sign(excess) * stride
@@ -61,7 +63,7 @@ def prox_on_simplex(
 
     inside = (near > lower) & (near < upper)
     guess = ratio(
-        jnp.sum(jnp.where(inside, v - near, 0)), jnp.sum(inside.astype(v.dtype) * squares)
+        sums.total(jnp.where(inside, v - near, 0)), sums.total(inside.astype(v.dtype) * squares)
     )
     inf = jnp.full_like(guess, jnp.inf)
     search = _Search(guess, -inf, inf, jnp.abs(guess), jnp.int32(0), jnp.asarray(False))
@@ -70,4 +72,4 @@ def prox_on_simplex(
     # One more Newton step, this time differentiable. It is exact on the piece just found, so it
     # gives the right derivatives of every order.
     z, rate = shifted(jax.lax.stop_gradient(search.threshold))
-    return clip(z - rate * ratio(jnp.sum(z) - total, jnp.sum(rate)), lower, upper)
+    return clip(z - rate * ratio(sums.total(z) - total, sums.total(rate)), lower, upper)

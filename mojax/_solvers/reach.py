@@ -98,19 +98,25 @@ def reach_from_python(
 
     The task is handed on, as by `taped_often`.
     """
-    needed = np.asarray(task.skip) != UNUSED
-    size, cores = plan.on_cores(model, len(needed))
-    wanted = is_rehearsal() or differentiable is None or bool(np.asarray(differentiable))
-    derives = wanted and directly_under_grad()
+    size, cores = plan.on_cores(model, len(task.starts))
+    derives = directly_under_grad() and (
+        is_rehearsal() or differentiable is None or bool(np.asarray(differentiable))
+    )
     still, tol, lanes = frozen((model, tol, task._replace(derived=None)))
 
     def solve(lanes: Task) -> _Solved:
         solved = _solved(plan, light, still, tol, bar, lanes)
         return solved if derives else solved._replace(final=None)
 
-    programs = min(cores, -(-int(needed.sum()) // size))
-    with untransformed(), placement.sharing_blas(programs, plan.engine.factorises * model.n):
-        solved = _marked(side_by_side(solve, lanes, size, needed, cores), needed)
+    with untransformed():
+        if size == len(task.starts):
+            # Python need not wait for a single group, and gets the next programs ready meanwhile.
+            solved = solve(lanes)
+        else:
+            needed = np.asarray(lanes.skip) != UNUSED
+            programs = min(cores, -(-int(needed.sum()) // size))
+            with placement.sharing_blas(programs, plan.engine.factorises * model.n):
+                solved = _marked(side_by_side(solve, lanes, size, needed, cores), needed)
     reached = solved.reached
     if derives:
         reached, task = taped_often(

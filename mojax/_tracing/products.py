@@ -29,12 +29,15 @@ def product_in(equation: Any) -> Product | None:
     plain = (
         (operands[1 - side].ndim, operands[side].ndim, result.ndim) == (1, 2, 1)
         and not batched[0]
+        and not any(axis for each in (*operands, result) for axis in each.sharding.spec)
         and operands[0].dtype == operands[1].dtype == result.dtype
         and result.dtype in (jnp.float32, jnp.float64)
         # A CPU obeys a named algorithm, but has only one precision.
         and isinstance(equation.params["precision"], tuple | None)
     )
-    return Product(side, summed[side][0]) if plain and _LEAST <= operands[side].size <= _MOST else None
+    return (
+        Product(side, summed[side][0]) if plain and _LEAST <= operands[side].size <= _MOST else None
+    )
 
 
 def both_ways(program: Program) -> Program:

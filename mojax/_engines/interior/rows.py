@@ -18,6 +18,7 @@ from mojax._engines.interior.stack import Stack, linearised
 from mojax._model import bending
 from mojax._model.model import Model
 
+# A matrix product with so few rows is several times slower than one product for each.
 _FEW_OBJECTIVES = 3
 
 
@@ -175,7 +176,6 @@ class Rows:
         if not self.parts.count:
             return jacobian
         combine, weights = jacobian.within(self.kinks).combine, self.table * slopes[None]
-        # A matrix product with so few rows is several times slower.
         few = len(weights) <= _FEW_OBJECTIVES
         change = jnp.stack([combine(row) for row in weights]) if few else jax.vmap(combine)(weights)
         return jacobian.added(self.objectives.start, change)
