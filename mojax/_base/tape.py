@@ -116,9 +116,8 @@ def _floats(tree: PyTree) -> list[Any]:
 
 @compiled("call", minor=True)
 def _pushed(call: _Call, leaves: list[Any], dots: list[Any]) -> list[Any]:
-    return jax.jvp(lambda moved: call(leaves, moved), ([leaves[k] for k in call.moving],), (dots,))[
-        1
-    ]
+    moving = [leaves[k] for k in call.moving]
+    return jax.jvp(lambda moved: call(leaves, moved), (moving,), (dots,))[1]
 
 
 @compiled("call", minor=True)

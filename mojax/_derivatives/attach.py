@@ -8,8 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._base.passthrough import tangent_of, with_rule
-from mojax._base.trees import PyTree
+from mojax._base.trees import PyTree, take
+from mojax._base.unstable import unvmap_any
 from mojax._batch.chunks import map_lanes
+
+# Under the user's `vmap`, a shield copies its array for each solve. A matrix with more entries than
+# this is shielded only where all of them fail.
+_MOST_COPIED = 1000
 
 
 def attach(
@@ -28,13 +33,18 @@ def attach(
 
     def rule(values: PyTree, inputs: PyTree, dots: PyTree) -> PyTree:
         (shared, lanes, valid), (shared_dot, lanes_dot, _) = inputs, dots
+        # A failed lane does the work of a valid one, so that it has no NaNs to add to the gradient
+        # of what they share. Masking those inputs lane by lane would copy them for each.
+        lanes = take(lanes, jnp.where(valid, jnp.arange(len(valid)), jnp.argmax(valid)))
+        some = jnp.any(valid)
+        shared = jax.tree.map(partial(_shielded, some), shared)
 
         def differentiate(item: PyTree) -> PyTree:
             lane, lane_dot, valid = item
-            # Transposed, these `where`s keep the NaNs of a failed lane from the shared inputs: the
-            # first in a gradient, and the second in the gradient of that.
-            dots = jax.tree.map(lambda dot: jnp.where(valid, dot, 0), (shared_dot, lane_dot))
-            at = jax.tree.map(partial(_shielded, valid), (shared, lane))
+            # Transposed, these masks keep out the NaNs of a solve that has no valid lane: `_masked`
+            # in a gradient, and `_shielded` in the gradient of that.
+            dots = _masked(some, shared_dot), _masked(valid, lane_dot)
+            at = shared, jax.tree.map(partial(_shielded, valid), lane)
             tangents = tangent_of(lambda inputs: function(*inputs), at, dots)
             every_dot = jax.tree.leaves((shared_dot, lane_dot))
             source = sum(jnp.sum(dot).astype(float) for dot in every_dot)
@@ -48,8 +58,14 @@ def attach(
     return with_rule(values, (shared, lanes, valid), rule)
 
 
+def _masked(valid: Array, dots: PyTree) -> PyTree:
+    return jax.tree.map(lambda dot: jnp.where(valid, dot, 0), dots)
+
+
 def _shielded(valid: Array, value: Array) -> Array:
     """The value itself, through which no derivative passes unless `valid`."""
+    if value.ndim > 1 and value.size > _MOST_COPIED:
+        valid = unvmap_any(valid)
     return with_rule(value, (value, valid), lambda _, given, dots: jnp.where(given[1], dots[0], 0))
 
 

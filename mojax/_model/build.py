@@ -40,8 +40,6 @@ def check(staged: Staged) -> None:
 
 def build(staged: Staged, needs: Needs = Needs.PROX) -> Model:
     """Inside `jit`: put the penalties and the constraints together, and trace them once."""
-    if needs is not Needs.ROWS:
-        staged = dataclasses.replace(staged, smooth=staged.smooth.both_ways())
     staged = staged.hoisted()
     terms, regions, m, dtype = staged.terms(), staged.regions(), staged.m, staged.dtype
     point, weights = staged.layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)

@@ -76,9 +76,10 @@ def reach(
         solved = in_groups(*jax.lax.stop_gradient((model, tol, task._replace(derived=None))), bar)
         solved = _marked(solved, task.needed)
         attached = partial(_attached, plan, accuracy, model, solved, task)
-        if differentiable is None:
-            return attached(), solved.signs
-        return jax.lax.cond(differentiable, attached, lambda: solved.reached), solved.signs
+        if differentiable is not None:
+            attached = partial(jax.lax.cond, differentiable, attached, lambda: solved.reached)
+        # Without the checkpoint, a gradient would keep a copy of the model for each round.
+        return jax.checkpoint(attached, prevent_cse=False)(), solved.signs
 
     shared = model, tol, bar, differentiable
     return placement.across_devices(solve_lanes, shared, task, plan.devices)

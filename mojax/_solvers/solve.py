@@ -208,7 +208,7 @@ def _solve(
     method: Method,
     single: bool,
 ) -> Solution:
-    model, origins, tol = inputs.flatten(plan.engine, staged, points, tol)
+    model, origins, tol = inputs.flatten(plan.engine, staged, points, tol, replayed=True)
     if states is not None:
         origins = _adopt(batch_of_one(states) if single else states, origins)
     final, answers, history = placement.across_devices(

@@ -14,6 +14,7 @@ from mojax._base.layout import Layout
 from mojax._base.trees import as_arrays, working_dtype
 from mojax._forms.forms import PenaltyForm, SetForm
 from mojax._forms.kind import PenaltyKind, SetKind
+from mojax._tracing import products
 from mojax._tracing.packing import Packed
 from mojax._tracing.traced import Traced, trace_user
 
@@ -87,6 +88,11 @@ class Staged:
         for kind in self._penalties + self._constraints:
             yield from kind._requirements()
             yield from kind._requirements_on(self.layout)
+
+    def both_ways(self) -> "Staged":
+        """The same, with f made ready for the gradients of many lanes at once."""
+        program = products.both_ways(self.smooth.program)
+        return dataclasses.replace(self, smooth=dataclasses.replace(self.smooth, program=program))
 
     def hoisted(self) -> "Staged":
         """The same, with what the user's functions compute from constants alone done once."""

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from mojax._base import unstable
-from mojax._tracing import products
 from mojax._tracing.packing import Packed
 from mojax._tracing.program import Program
 from mojax._tracing.reading import read
@@ -34,10 +33,6 @@ class Traced:
         """The result of a function that has only one."""
         (result,) = self(*args)
         return result
-
-    def both_ways(self) -> "Traced":
-        """The same, for taking gradients of many lanes at once. It is yet to be `hoisted`."""
-        return dataclasses.replace(self, program=products.both_ways(self.program))
 
     def hoisted(self) -> "Traced":
         """The same function of the user's, with its work on constants done now and only once."""

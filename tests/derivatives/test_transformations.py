@@ -1,5 +1,8 @@
 """Derivatives where f, or the code around the solve, uses more of JAX."""
 
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,3 +83,39 @@ def test_optax_wrappers_go_after_common_descent(wrap):
     for _ in range(80):
         w, state = update(w, state)
     np.testing.assert_allclose(w, 0.5, atol=1e-6)
+
+
+def _toward_each(problem, x0):
+    toward = partial(mojax.solve_toward, problem, x0, method=mojax.Adaptive())
+    return jax.vmap(toward)(np.linspace([0, 1], [1, 0], 7))
+
+
+@pytest.mark.parametrize(
+    ("solver", "argument"),
+    [(_toward_each, 1), (partial(mojax.pareto_front, num_points=7, method=mojax.Adaptive()), 0)],
+)
+def test_a_gradient_holds_no_copy_of_the_data_for_each_lane(solver, argument):
+    def loss(design, targets):
+        problem = mojax.Problem(lambda x: (jnp.sum((design @ x - targets) ** 4), jnp.sum(x**2)))
+        return jnp.sum(solver(problem, np.zeros(30)).x)
+
+    gradient = jax.jit(jax.grad(loss, argument))
+    program = gradient.lower(np.ones((3000, 30)), np.ones(3000)).as_text()
+    counts = re.findall(r"tensor<([\dx]*?)(?:3000x30|30x3000)xf", program)
+    assert set(counts) <= {"", "1x"} and counts
+
+
+@pytest.mark.parametrize("failures", [[0], [1, 2], [0, 1, 2]])
+def test_any_lanes_may_fail_and_leave_the_gradient_of_the_rest(failures):
+    failed = np.isin(np.arange(3), failures)
+    starts = np.where(failed[:, None], np.nan, np.zeros((3, 3)))
+    np.testing.assert_allclose(
+        _gradient_of_successes(np.ones(3), starts), np.full(3, np.sum(~failed))
+    )
+
+
+@jax.jit
+@jax.grad
+def _gradient_of_successes(centre, starts):
+    found = mojax.solve_batch(mojax.Problem(lambda x: jnp.sum((x - centre) ** 2)), starts)
+    return jnp.sum(jnp.where(found.success[:, None], found.x, 0))

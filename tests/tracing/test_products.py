@@ -8,7 +8,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import mojax
 from mojax._base.layout import Layout
-from tests import models
+from mojax._model.build import build
+from mojax._statement.problem import stage
 from tests.helpers import slow
 
 N = 70
@@ -18,8 +19,8 @@ TARGETS, X = RNG.normal(size=3 * N), RNG.normal(size=N)
 
 
 def smooth_of(f, matrix):
-    problem = mojax.Problem(f, args=(matrix,))
-    return models.build(problem, Layout.of_batch(X[None]), np.dtype(float))[0]
+    staged = stage(mojax.Problem(f, args=(matrix,)), Layout.of_batch(X[None]), np.dtype(float))
+    return build(staged.both_ways())
 
 
 FORMS = {
@@ -61,11 +62,12 @@ def test_no_product_of_a_gradient_sums_over_the_last_axis(name):
     assert len(summed) >= 2 and set(summed) == {0}
 
 
-def ridge(design, share=1.0, **options):
-    def f(x):
-        return jnp.sum((design @ x - TARGETS) ** 2) + share * jnp.sum(x**2)
+def ridge_problem(design, share):
+    return mojax.Problem(lambda x: jnp.sum((design @ x - TARGETS) ** 2) + share * jnp.sum(x**2))
 
-    return mojax.solve_batch(mojax.Problem(f), jnp.zeros((2, N)), tol=1e-10, **options).x[0]
+
+def ridge(design, share=1.0):
+    return mojax.solve_toward(ridge_problem(design, share), np.zeros(N), [0.0], tol=1e-10).x
 
 
 def exact_ridge(design, share=1.0):
@@ -73,12 +75,10 @@ def exact_ridge(design, share=1.0):
 
 
 def test_the_derivative_of_a_solve_in_the_matrix():
-    def solved(design):
-        problem = mojax.Problem(lambda x: jnp.sum((design @ x - TARGETS) ** 2) + jnp.sum(x**2))
-        return mojax.solve_toward(problem, np.zeros(N), [0.0], tol=1e-10).x @ X
-
     expected = jax.grad(lambda design: exact_ridge(design) @ X)(TALL)
-    np.testing.assert_allclose(jax.grad(solved)(TALL), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.grad(lambda design: ridge(design) @ X)(TALL), expected, atol=1e-6
+    )
 
 
 def in_shards(shares):
@@ -96,7 +96,8 @@ def in_shards(shares):
 
 def under_a_mesh(shares):
     with jax.set_mesh(jax.make_mesh((2,), ("data",), devices=jax.devices()[:2])):
-        return [ridge(jnp.asarray(TALL), share, devices=2) for share in shares]
+        problems = (ridge_problem(jnp.asarray(TALL), share) for share in shares)
+        return [mojax.pareto_front(p, np.zeros(N), 1, tol=1e-10, devices=2).x[0] for p in problems]
 
 
 @pytest.mark.parametrize(
