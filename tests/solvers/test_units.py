@@ -141,3 +141,9 @@ def test_a_front_a_million_from_the_origin(method):
 def test_a_sample_of_the_reliability_suite(shape, dtype, count):
     counts = reliability.check(reliability.Shape(*shape), range(5000, 5000 + count), dtype)
     assert reliability.passes(counts, dtype), counts
+
+
+@pytest.mark.slow
+def test_a_long_step_in_float32_is_not_rounded_past_its_bound():
+    counts = reliability.check(reliability.Shape(4, True, False, True), [346], "float32")
+    assert counts["pareto_front", "SUCCESS"] == reliability.POINTS

@@ -116,10 +116,8 @@ def newton_step(rows: Rows, state: State, here: Local) -> Step:
     lever, jacobian = rows.sign, here.jacobian
     if rows.parts.count:
         slopes, yielding = rows.slopes(here.values, stiffness), _yielding(rows, stiffness)
-        lever, jacobian = (
-            lever - rows.placed(slopes, rows.kinks)[None],
-            rows.sloped(jacobian, slopes),
-        )
+        lever = lever - rows.placed(slopes, rows.kinks)[None]
+        jacobian = rows.sloped(jacobian, slopes)
         # The heights move with their own forces, and give way to the objectives' multipliers.
         load = rows.loads(duals)
         rise = dot(rows.table, yielding * (summed(force[:, rows.kinks]) - load))

@@ -70,13 +70,13 @@ def _moved(
     if rows.parts.count:
         rises = boundary.rises(rows, state, step, room, length)
         slacks += rows.placed(rises, rows.kinks)[None]
+    # A step to within a rounding of a bound must not end beyond it.
+    slacks = jnp.maximum(slacks, epsilon(z) * step.slacks)
     # The duals need not wait for a slack that holds up the primal step.
     duals = state.duals + length / room.longest * (step.duals - state.duals)
     least = _KEPT * jnp.minimum(state.duals, ratio(state.controls.barrier * rows.share, slacks))
-    duals, toll = (
-        rows.normalised(jnp.where(rows.held, jnp.maximum(duals, least), duals)),
-        0 * length,
-    )
+    duals = rows.normalised(jnp.where(rows.held, jnp.maximum(duals, least), duals))
+    toll = jnp.zeros_like(length)
     if rows.parts.count:
         duals, toll = boundary.rebalanced(rows, duals, room, length), dot(rows.loads(duals), rises)
     return state._replace(x=z[: len(state.x)], z=z, slacks=slacks, duals=duals), toll
