@@ -17,7 +17,7 @@ import numpy as np
 import mojax
 from benchmarks.timing import seconds, set_up, table, timed
 
-ITERATIONS = 30
+ITERATIONS, VECTORS = 30, 8
 
 
 def _batch(starts: int, n: int) -> tuple[Any, Any]:
@@ -31,15 +31,15 @@ def _batch(starts: int, n: int) -> tuple[Any, Any]:
     )
 
 
-def _bare(starts: int, n: int) -> tuple[Any, Any]:
-    """As many steps of a loop that only mixes four vectors, for what the memory alone costs."""
+def _one_pass(n: int) -> float:
+    """NumPy's time to subtract two of as many vectors as an iteration keeps: the memory's share."""
+    vectors, passes = [np.ones(n) for _ in range(VECTORS)], ITERATIONS * VECTORS
 
-    def mix(_: Any, vectors: Any) -> Any:
-        return [(a + b) / 2 for a, b in zip(vectors, vectors[1:] + vectors[:1], strict=True)]
+    def run() -> None:
+        for k in range(passes):
+            np.subtract(*(vectors[(k + ahead) % VECTORS] for ahead in (0, 3, 6)))
 
-    run = jax.jit(lambda x: jax.lax.fori_loop(0, ITERATIONS * starts, mix, [x, -x, 2 * x, 3 * x]))
-    x = jnp.linspace(0, 1, n)
-    return lambda: run(x), lambda _: ""
+    return timed(run)[0].later / passes
 
 
 def _objectives(m: int, n: int) -> tuple[Any, Any]:
@@ -71,7 +71,7 @@ def _gradient(m: int, n: int) -> tuple[Any, Any]:
     return lambda: gradient(centres), lambda g: "finite" if np.isfinite(g).all() else "not finite"
 
 
-_KINDS = {"batch": _batch, "bare": _bare, "objectives": _objectives, "gradient": _gradient}
+_KINDS = {"batch": _batch, "objectives": _objectives, "gradient": _gradient}
 
 
 def _measure(kind: str, *sizes: int) -> tuple[float, float, str, str]:
@@ -86,14 +86,14 @@ def _batches() -> Iterator[list[str]]:
     sizes = [(10**k, 50) for k in range(2, 6)] + [(8, 10**k) for k in range(3, 7)]
     for starts, n in sizes:
         first, later, peak, _ = _measure("batch", starts, n)
-        each, bare = later / ITERATIONS, _measure("bare", starts, n)[1] if n >= 10**5 else None
+        each = later / ITERATIONS
         yield [
             f"{starts:,}",
             f"{n:,}",
             seconds(first),
             seconds(each),
             f"{each / (starts * n) * 1e9:.1f} ns",
-            f"{bare / (ITERATIONS * starts * n) * 1e9:.1f} ns" if bare else "",
+            f"{_one_pass(n) / n * 1e9:.2f} ns" if n >= 10**5 else "",
             peak,
         ]
 
@@ -105,7 +105,7 @@ def main() -> None:
         "first call",
         "per iteration",
         "per iteration and coordinate",
-        "the same for mixing four vectors",
+        "one NumPy pass, per coordinate",
         "peak memory",
     ]
     table(f"Scaling: {ITERATIONS} iterations of Accelerated on JOS1", header, _batches())
