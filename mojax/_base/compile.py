@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mojax._base.maps import make_room
 from mojax._base.unstable import (
     CPU_OPTIONS,
     LIGHT_OPTIONS,
@@ -102,6 +103,7 @@ def rehearsed(call: Callable[..., Any], key: Hashable, *args: Any) -> Any:
     new = _first_time(hash((key, structure, *kinds)))
     if new and not jit_is_disabled():
         new.clear()
+        make_room()
         token = _rehearsal.set(rehearsal := _Rehearsal())
         try:
             with _collector_paused():
