@@ -14,6 +14,7 @@ import numpy as np
 from mojax._base.maps import make_room
 from mojax._base.unstable import (
     CPU_OPTIONS,
+    CROWDED_OPTIONS,
     LIGHT_OPTIONS,
     UNSPLIT_OPTIONS,
     at_top_level,
@@ -59,22 +60,28 @@ def compiled(
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit`, with the `static` arguments named. A `minor` program compiles on one core.
 
-    A call with `light=True` says that the program has too little to do to be worth optimising.
+    A call with `light=True` says that the program has too little to do to be worth optimising,
+    and one with `crowded=True` that it runs on every core at once.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static)
         # Only the outermost `jit` may have compiler options.
-        outermost = [
+        usual, unoptimised, unspread = (
             jax.jit(function, static_argnames=static, compiler_options=options or None)
-            for options in (UNSPLIT_OPTIONS if minor else CPU_OPTIONS, LIGHT_OPTIONS)
-        ]
+            for options in (
+                UNSPLIT_OPTIONS if minor else CPU_OPTIONS,
+                LIGHT_OPTIONS,
+                CROWDED_OPTIONS,
+            )
+        )
 
         @functools.wraps(function)
-        def call(*args: Any, light: bool = False) -> Any:
+        def call(*args: Any, light: bool = False, crowded: bool = False) -> Any:
             if not at_top_level():
                 return nested(*args)
-            rehearsal, jitted = _rehearsal.get(), outermost[light]
+            rehearsal = _rehearsal.get()
+            jitted = unoptimised if light else unspread if crowded else usual
             return jitted(*args) if rehearsal is None else rehearsal.prepare(jitted, args)
 
         return call

@@ -30,6 +30,8 @@ CPU_OPTIONS: dict[str, Any] = (
 # It compiles a program in up to 32 parts at once. Each takes some of the 65,530 memory maps that
 # Linux allows a process, and programs that compile side by side gain nothing by it.
 UNSPLIT_OPTIONS = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 1} if _IS_0_10 else {})
+# Where every core runs a program already, spreading a kernel over them only costs time.
+CROWDED_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # With these, XLA compiles in about a third of the time, and the program runs three times as long.
 LIGHT_OPTIONS = {
     **UNSPLIT_OPTIONS,

@@ -118,7 +118,7 @@ def released(tree: PyTree, devices: Any) -> PyTree:
     return jax.tree.map(release, tree) if devices else tree
 
 
-def _core_count() -> int:
+def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
 
@@ -131,14 +131,14 @@ def on_one_cpu(tree: PyTree) -> bool:
 
 def cores_for(footprint: int) -> int:
     """How many cores may each run a loop whose lanes take this much memory together."""
-    return max(1, min(_core_count(), _ALL_CORES // footprint))
+    return max(1, min(core_count(), _ALL_CORES // footprint))
 
 
 def sharing_blas(programs: int, order: int) -> contextlib.AbstractContextManager[None]:
     """A context for this many programs at once, which factorise matrices of this order."""
     if programs < 2:
         return contextlib.nullcontext()
-    return lapack.limited(_core_count() // programs, order)
+    return lapack.limited(core_count() // programs, order)
 
 
 def cores_worth_using(lanes: PyTree) -> int:
@@ -149,4 +149,4 @@ def cores_worth_using(lanes: PyTree) -> int:
     if jax.default_backend() != "cpu" or not at_top_level():
         return 1
     threads = sum(leaf.size for leaf in jax.tree.leaves(lanes)) // _WORTH_A_THREAD
-    return max(1, min(_core_count(), lane_count(lanes), threads))
+    return max(1, min(core_count(), lane_count(lanes), threads))

@@ -168,10 +168,11 @@ def _launch(
     # The limit on a history's size is for all lanes together.
     cores = 1 if plan.devices or plan.record else placement.cores_worth_using((points, states))
     cores = cores if cores == 1 or staged.can_share_cores() else 1
+    crowded = cores > 1 and cores == placement.core_count()
 
     def call(bar: Array | None) -> Solution:
         def solved(lanes: tuple[PyTree, Lane | None]) -> Solution:
-            return _solve(staged, *lanes, tol, bar, plan, method, single)
+            return _solve(staged, *lanes, tol, bar, plan, method, single, crowded=crowded)
 
         return shared_out(solved, (points, states), cores)
 

@@ -33,7 +33,7 @@ def loss(b, **options):
 def test_the_number_of_cores_changes_no_digit(monkeypatch):
     found = []
     for cores in (1, 2, 7):
-        monkeypatch.setattr(placement, "_core_count", lambda cores=cores: cores)
+        monkeypatch.setattr(placement, "core_count", lambda cores=cores: cores)
         found.append(points(B))
     np.testing.assert_array_equal(found[0], found[1])
     np.testing.assert_array_equal(found[0], found[2])
@@ -68,7 +68,7 @@ def test_blas_gets_its_threads_back(monkeypatch):
     def threads():
         return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
 
-    monkeypatch.setattr(placement, "_core_count", lambda: 2)
+    monkeypatch.setattr(placement, "core_count", lambda: 2)
     before = threads()
     with pytest.raises(KeyboardInterrupt), placement.sharing_blas(2, 200):
         with placement.sharing_blas(2, 200):
