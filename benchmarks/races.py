@@ -97,7 +97,7 @@ def _races() -> Iterator[list[str]]:
         share = classics.share(name, ours.result.fun)
         row = [name, seconds(ours.first), seconds(ours.later), f"{share:.3f}"]
         for taken, reached in (slsqp(name), evolution(name, share)):
-            row += [f"{taken / ours.later:.0f}", f"{reached:.3f}"]
+            row += [f"{taken / ours.later:.1f}", f"{reached:.3f}"]
         yield row
 
 
