@@ -26,7 +26,7 @@ def _plain(terms: Array) -> Array:
 
 def _in_runs(terms: Array) -> Array:
     """XLA's own order of summing, in a form that fuses with the terms."""
-    if terms.size >= _LIBRARY_FROM:
+    if jax.export.is_symbolic_dim(terms.size) or terms.size >= _LIBRARY_FROM:
         return _plain(terms)
     *lanes, n = terms.shape
     whole = n - n % _RUN

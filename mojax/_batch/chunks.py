@@ -95,15 +95,16 @@ def _in_threads(
     lanes, count = jax.tree.map(np.asarray, lanes), lane_count(lanes)
     waiting, results = collections.deque(firsts), {}
 
+    def chunk_from(first: int) -> PyTree:
+        if first + size <= count:
+            return take(lanes, slice(first, first + size))
+        return take(lanes, np.minimum(np.arange(first, first + size), count - 1))
+
     def work(settings: Callable[[], Any] = contextlib.nullcontext) -> None:
         try:
             with settings():
                 while (first := _next(waiting)) is not None:
-                    short = first + size > count
-                    index = np.minimum(np.arange(first, first + size), count - 1)
-                    results[first] = function(
-                        take(lanes, index if short else slice(first, first + size))
-                    )
+                    results[first] = function(chunk_from(first))
         finally:
             # After an error or Ctrl-C, the others stop too.
             waiting.clear()

@@ -21,7 +21,7 @@ from mojax._model.model import Model
 _IDLE_SHARE = 0.25
 # The most lanes of a group on a CPU, by the largest footprint of a lane. Tiny ones hardly outweigh
 # the cost of a call.
-_GROUPS = ((4, 100), (12, 50), (128, 25), (math.inf, 16))
+_GROUPS = ((2, 100), (12, 50), (128, 25), (math.inf, 16))
 # In a batch of more than this many, a group is as wide as the loop.
 _MANY = 1000
 

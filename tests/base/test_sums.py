@@ -40,3 +40,9 @@ def test_derivatives():
     np.testing.assert_allclose(jax.hessian(lambda x: total(x**3))(x), np.diag(6 * x))
     rows = jax.vmap(jax.grad(lambda x: total(x) ** 2))(jnp.stack([x + 1, x + 2]))
     np.testing.assert_allclose(rows, np.repeat([[80], [160]], 40, axis=1))
+
+
+def test_an_export_for_any_number_of_lanes():
+    kind = jax.ShapeDtypeStruct(jax.export.symbolic_shape("lanes, 40"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(total)))(kind)
+    np.testing.assert_array_equal(exported.call(np.ones((3, 40))), [40, 40, 40])
