@@ -71,7 +71,7 @@ def _moved(
         rises = boundary.rises(rows, state, step, room, length)
         slacks += rows.placed(rises, rows.kinks)[None]
     # A step to within a rounding of a bound must not end beyond it.
-    slacks = jnp.maximum(slacks, epsilon(z) * step.slacks)
+    slacks = jnp.where(slacks < 0, epsilon(z) * step.slacks, slacks)
     # The duals need not wait for a slack that holds up the primal step.
     duals = state.duals + length / room.longest * (step.duals - state.duals)
     least = _KEPT * jnp.minimum(state.duals, ratio(state.controls.barrier * rows.share, slacks))
