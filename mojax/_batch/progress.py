@@ -110,7 +110,9 @@ def displayed(wanted: bool, total: int | None, unit: str) -> Iterator[Any]:
         from tqdm.auto import tqdm
 
     # By default tqdm would leave a thread behind, and fix the start method of multiprocessing.
-    kind = type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
+    attributes = {"monitor_interval": 0, "_lock": threading.RLock()}
+    # A bar that TQDM_DISABLE has turned off gets no format of its own.
+    kind = type("Bar", (tqdm,), attributes | {"bar_format": None})
     options = {"bar_format": "{desc}: compiling", "miniters": 0, "dynamic_ncols": True}
     with kind(total=total, desc="mojax", unit=unit, file=_Stderr(), **options) as display:
         yield display

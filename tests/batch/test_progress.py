@@ -1,3 +1,4 @@
+import importlib
 import os
 import re
 import signal
@@ -5,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from unittest import mock
 
 import jax
 import numpy as np
@@ -64,6 +66,20 @@ def test_only_the_callers_thread_draws(monkeypatch):
     monkeypatch.setattr(placement, "core_count", lambda: 3)
     assert mojax.solve_batch(base(), np.tile(STARTS, (400, 1)), progress=True).success.all()
     assert threads == {threading.get_ident()}
+
+
+def test_a_bar_that_is_disabled(monkeypatch, capsys):
+    # tqdm reads the variable when it is imported.
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    others = {name: module for name, module in sys.modules.items() if not name.startswith("tqdm")}
+    with mock.patch.dict(sys.modules, others, clear=True):
+        silent = importlib.import_module("tqdm.auto")
+    monkeypatch.setitem(sys.modules, "tqdm.auto", silent)
+    assert mojax.solve_batch(base(), STARTS, progress=True).success.all()
+    with progress.displayed(True, 2, "step") as bar:
+        progress.advance(bar, 1)
+        bar.set_postfix_str("as in training")
+    assert not capsys.readouterr().err
 
 
 QUIET = """
