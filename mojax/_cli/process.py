@@ -27,22 +27,24 @@ _Result = TypeVar("_Result")
 @contextlib.contextmanager
 def caching(enabled: bool) -> Iterator[None]:
     """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
-    folder = platformdirs.user_cache_path("mojax", appauthor=False) / "programs"
     settings: dict[str, object] = {} if enabled else {"jax_enable_compilation_cache": False}
+    show: Callable[..., None] = warnings.showwarning
     if enabled and jax.config.values["jax_compilation_cache_dir"] is None:
-        # A cache that cannot be written costs time, and nothing else.
-        with contextlib.suppress(OSError):
+        # A cache that cannot be written, or has no home folder, costs time and nothing else.
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = platformdirs.user_cache_path("mojax", appauthor=False) / "programs"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             _trim(list(os.scandir(folder)))
             settings["jax_compilation_cache_dir"] = str(folder)
             settings["jax_persistent_cache_min_compile_time_secs"] = 0
+            show = partial(_mend, folder, show)
     before = {name: jax.config.values[name] for name in settings}
     try:
         _apply(settings)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
             warnings.filterwarnings("always", _UNREADABLE)
-            warnings.showwarning = partial(_mend, folder, warnings.showwarning)
+            warnings.showwarning = show
             yield
     finally:
         _apply(before)

@@ -9,6 +9,7 @@ import time
 
 import pytest
 
+from mojax._cli import main
 from tests.helpers import slow
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
@@ -90,3 +91,13 @@ def test_a_truncated_entry_is_replaced(tmp_path):
         os.truncate(entry, 10)
     assert "Warning" not in in_a_terminal("TOI4 --method accelerated", tmp_path)
     assert entries and all(entry.stat().st_size > 10 for entry in entries)
+
+
+@pytest.mark.parametrize("cache", ["--cache", "--no-cache"])
+def test_it_runs_without_a_home_folder(cache, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    assert main(["TOI4", "--method", "accelerated", "--points", "3", cache]) == 0
+    assert not list(tmp_path.iterdir())
