@@ -14,10 +14,14 @@ import numpy as np
 
 from mojax import problems
 from mojax._cli.starts import Starts, read
+from mojax._front.front import MAX_ON_CURVE
 from mojax._front.starts import point_like_the_bounds
 from mojax._statement.problem import Problem
 from mojax._values.layout import Layout
 from mojax._values.trees import PyTree
+
+# The most random starts, whose table takes gigabytes; and the most values of x, which take 8 GB.
+_MOST_DRAWN, _MOST_NUMBERS = 10_000_000, 1_000_000_000
 
 
 class Job(NamedTuple):
@@ -39,6 +43,7 @@ def model_file(options: argparse.Namespace) -> str | None:
 
 def maker(options: argparse.Namespace, names: Iterable[str]) -> Callable[[dict[str, Any]], Job]:
     """From a scenario's arguments, which have these names, to its job. Each file is read once."""
+    _check_points(options)
     given = None if options.starts is None else read(options.starts, options.n)
     if model_file(options) is not None:
         if options.l1:
@@ -52,6 +57,14 @@ def maker(options: argparse.Namespace, names: Iterable[str]) -> Callable[[dict[s
     bounded = options.method == "front" and not options.l1
     case = problems.get(options.problem, n, l1=options.l1, bounded=bounded)
     return lambda _: _job(options, case, given)
+
+
+def _check_points(options: argparse.Namespace) -> None:
+    most, what = (MAX_ON_CURVE, "a front") if options.method == "front" else (_MOST_DRAWN, "starts")
+    if options.points > most:
+        raise ValueError(f"--points can be at most {most:,} for {what}, got {options.points:,}")
+    if (numbers := options.points * (options.n or 1)) > _MOST_NUMBERS:
+        raise ValueError(f"--points times --n can be at most {_MOST_NUMBERS:,}, got {numbers:,}")
 
 
 def _job(options: argparse.Namespace, source: Problem | problems.Case, given: Starts | None) -> Job:
