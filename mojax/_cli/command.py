@@ -1,6 +1,7 @@
 """The command's options, and its run from start to exit code."""
 
 import argparse
+import contextlib
 import pathlib
 import sys
 import time
@@ -11,8 +12,8 @@ from typing import Any, NoReturn
 import jax
 
 from mojax import problems
-from mojax._cli import outputs, process, scenarios, solving, sources
-from mojax._cli.fingerprint import fingerprint
+from mojax._cli import folders, outputs, process, scenarios, solving, sources
+from mojax._cli.fingerprint import fingerprint, finished, marked
 from mojax._cli.scenarios import Scenario
 from mojax._results.solution import Solution
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
@@ -120,54 +121,89 @@ def _in_one_line(error: Exception) -> str:
 def _run(options: argparse.Namespace) -> int:
     planned = scenarios.scenarios(options.set, options.sweep)
     make = sources.maker(options, planned[0].arguments)
-    if not options.sweep:
+    with contextlib.ExitStack() as stack:
+        if options.out is not None:
+            stack.enter_context(folders.claimed(options.out, (each.folder for each in planned)))
+        if options.sweep:
+            return _run_sweep(options, planned, make)
         solution = _run_scenario(options, planned[0], make(planned[0].arguments), True)
         return 0 if solution.success.all() else _SOME_FAILED
 
+
+def _run_sweep(
+    options: argparse.Namespace,
+    planned: list[Scenario],
+    make: Callable[[dict[str, Any]], sources.Job],
+) -> int:
+    out = options.out
+    if out is not None:
+        # If this sweep stops early, the last one's table must not pass for that of its scenarios.
+        outputs.retire(out, outputs.SWEEP)
     found: list[tuple[Scenario, Solution]] = []
-    if options.out is not None:
-        outputs.prepare(options.out)
     for scenario in planned:
         try:
             job = make(scenario.arguments)
             found.append((scenario, _run_scenario(options, scenario, job, not found)))
         except Exception as error:
             print(f"mojax: {scenario.label} failed: {_in_one_line(error)}", file=sys.stderr)
-            if options.out is not None:
-                outputs.set_aside(options.out / scenario.folder)
+            if out is not None:
+                outputs.retire(out / scenario.folder, outputs.FRONT)
+                _name_survivors(out / scenario.folder, outputs.FRONT)
     converged = sum(bool(solution.success.all()) for _, solution in found)
     print(f"{converged} of {len(planned)} scenarios converged at every point")
-    if options.out is not None:
-        print(outputs.write_sweep(options.out, found, options.problem))
+    if out is not None:
+        if found:
+            print(outputs.write_sweep(out, found, options.problem))
+        if any(solution.success.any() for _, solution in found):
+            folders.discard(out, (folders.EARLIER + name for name in outputs.SWEEP))
+        _name_survivors(out, outputs.SWEEP)
     return 0 if converged == len(planned) else _SOME_FAILED if found else _BAD_INPUT
+
+
+def _name_survivors(folder: pathlib.Path, names: Sequence[str]) -> None:
+    if paths := folders.survivors(folder, names):
+        print(f"The last results that converged are in {', '.join(map(str, paths))}", flush=True)
 
 
 def _run_scenario(
     options: argparse.Namespace, scenario: Scenario, job: sources.Job, is_first: bool
 ) -> Solution:
-    folder, mark = None if options.out is None else options.out / scenario.folder, None
     title = f"{options.problem}, n = {job.layout.size}" + ", with l1" * options.l1
     title += f", {scenario.label}" * bool(scenario.swept)
     if is_first and not job.are_random:
         count, size = lane_count(job.starts), job.layout.size
         skipped = "".join(f"\nSkipped {note}" for note in job.notes)
         print(f"Read {count} starts of size {size} from {options.starts}{skipped}", flush=True)
-    if folder is not None:
-        # Before the solve, so that a bad path does not waste it.
-        outputs.prepare(folder)
-        if scenario.swept or solving.chunk_count(options, job) > 1:
-            mark = fingerprint(options, job, scenario.arguments)
-            if solution := solving.finished(folder / outputs.ARCHIVE, job, mark):
-                print(f"{title}: kept from an earlier run\n{solution}", flush=True)
-                outputs.write_views(folder, solution, title, only_missing=True)
-                solving.discard_chunks(folder)
-                return solution
+    if options.out is None:
+        return _solve(options, job, title, None, None)
 
+    folder, job_print, solution = options.out / scenario.folder, None, None
+    folder.mkdir(exist_ok=True)
+    if scenario.swept or solving.chunk_count(options, job) > 1:
+        job_print = fingerprint(options, job, scenario.arguments)
+        solution = finished(folder / outputs.ARCHIVE, job, job_print)
+    if solution is None:
+        solution = _solve(options, job, title, folder, job_print)
+        mark = job_print and marked(job, job_print, solution)
+        print(outputs.write_all(folder, solution, title, mark), flush=True)
+    else:
+        print(f"{title}: kept from an earlier run\n{solution}", flush=True)
+        outputs.write_missing(folder, solution, title)
+    solving.discard_chunks(folder)
+    if not solution.success.any():
+        _name_survivors(folder, outputs.FRONT)
+    return solution
+
+
+def _solve(
+    options: argparse.Namespace,
+    job: sources.Job,
+    title: str,
+    folder: pathlib.Path | None,
+    job_print: str | None,
+) -> Solution:
     began = time.perf_counter()
-    solution = process.interruptibly(lambda: solving.solved(options, job, folder, mark))
+    solution = process.interruptibly(lambda: solving.solved(options, job, folder, job_print))
     print(f"{title}: {options.method}, {time.perf_counter() - began:.1f} s with compilation")
     print(solution, flush=True)
-    if folder is not None:
-        print(outputs.write_all(folder, solution, title, mark), flush=True)
-        solving.discard_chunks(folder)
     return solution

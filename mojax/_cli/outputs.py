@@ -1,71 +1,85 @@
 """The files that the command line writes."""
 
+import contextlib
 import csv
 import io
 import pathlib
 import re
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mojax import plot
-from mojax._cli import page
+from mojax._cli import folders, page
 from mojax._cli.scenarios import Scenario
 from mojax._extras import require
 from mojax._results import columns, files
 from mojax._results.solution import Solution
 
 ARCHIVE = "front.npz"
-_FILES = ("front.csv", "front.png", "front.html", ARCHIVE)
+FRONT = ("front.csv", "front.png", "front.html", ARCHIVE)
+SWEEP = ("sweep.csv", "sweep.png")
 _ROWS_AT_A_TIME = 10_000
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)?(\.\d*)?(?<=[\d.])([eE][-+]?\d+)?", re.ASCII)
 # A sweep of more scenarios has no legend.
 _MOST_LABELS = 30
 
 
-def prepare(folder: pathlib.Path) -> None:
-    for place in (folder, *folder.parents):
-        if place.exists() and not place.is_dir():
-            raise ValueError(f"--out needs a folder, but {place} exists and is a file")
-    folder.mkdir(parents=True, exist_ok=True)
-    files.discard_unfinished(folder)
-
-
-def set_aside(folder: pathlib.Path) -> None:
-    """An earlier run's files must not pass for those of a scenario that has failed."""
-    for path in filter(pathlib.Path.exists, (folder / name for name in _FILES)):
-        path.replace(folder / f"earlier-{path.name}")
-
-
 def write_all(folder: pathlib.Path, solution: Solution, title: str, mark: str | None = None) -> str:
-    """Write the archive and then the rest, and say what was written."""
-    paths = [folder / name for name in _FILES]
-    earlier = [path.name for path in paths if path.exists()]
-    # After a kill, those of an earlier run would pass for this archive's.
-    for path in paths[:-1] if mark else ():
-        path.unlink(missing_ok=True)
-    files.save_marked(paths[-1], solution, mark)
-    write_views(folder, solution, title, bool(mark))
-    text = "Wrote " + ", ".join(str(path) for path in paths if path.exists())
+    """Write a run's files in the place of the last one's, and say what was written."""
+    if not solution.success.any():
+        retire(folder, FRONT)
+    archive = partial(files.save_marked, solution=solution, mark=mark)
+    return _published(folder, _views(solution, title) | {ARCHIVE: archive})
+
+
+def write_missing(folder: pathlib.Path, solution: Solution, title: str) -> None:
+    views = _views(solution, title)
+    folders.publish(folder, {name: views[name] for name in views if not (folder / name).exists()})
+
+
+def retire(folder: pathlib.Path, names: Sequence[str]) -> None:
+    """The last run's files must not pass for this one's. Those of a failure displace no others."""
+    if any(_shows_failure(folder / name) for name in names):
+        folders.discard(folder, names)
+    else:
+        folders.set_aside(folder, names)
+
+
+def _shows_failure(path: pathlib.Path) -> bool:
+    """Whether this is an archive or a table in which no point converged."""
+    with contextlib.suppress(OSError, ValueError, csv.Error):
+        if path.suffix == ".npz":
+            return not files.load(path).success.any()
+        if path.suffix == ".csv":
+            with path.open(encoding="utf-8-sig", newline="") as file:
+                rows = csv.DictReader(file)
+                # An objective or a swept name may be `success` too. Its column comes first.
+                names = [name for name in rows.fieldnames or () if name.rstrip("_") == "success"]
+                return all(names and row[names[-1]] == "0" for row in rows)
+    return False
+
+
+def _published(folder: pathlib.Path, writers: dict[str, folders.Writer]) -> str:
+    earlier = [name for name in writers if (folder / name).exists()]
+    folders.publish(folder, writers)
+    text = "Wrote " + ", ".join(str(folder / name) for name in writers if (folder / name).exists())
     return text + (f"\nThese replaced the earlier {', '.join(earlier)}" if earlier else "")
 
 
-def write_views(folder: pathlib.Path, solution: Solution, title: str, only_missing: bool) -> None:
-    views: dict[str, Callable[[pathlib.Path], None]] = {
-        "front.csv": lambda path: _write_table(path, [_numbers(solution)]),
-        "front.png": partial(_write_picture, [solution], None, title),
-        "front.html": partial(_write_page, solution, title),
+def _views(solution: Solution, title: str) -> dict[str, folders.Writer]:
+    return {
+        "front.csv": lambda path: _write_table([_numbers(solution)], path),
+        "front.png": partial(_attempt, partial(_write_picture, [solution], None, title)),
+        "front.html": partial(_attempt, partial(_write_page, solution, title)),
     }
-    for name, write in views.items():
-        if not (only_missing and (folder / name).exists()):
-            _attempt(write, folder / name)
 
 
 def write_sweep(folder: pathlib.Path, found: list[tuple[Scenario, Solution]], title: str) -> str:
-    paths, tables = (folder / "sweep.csv", folder / "sweep.png"), []
+    tables = []
     for scenario, solution in found:
         table = _numbers(solution)
         count = len(table["status"])
@@ -75,22 +89,20 @@ def write_sweep(folder: pathlib.Path, found: list[tuple[Scenario, Solution]], ti
                 name += "_"
             cells[name] = values
         tables.append(cells)
-    _write_table(paths[0], tables)
     # The points of an infeasible scenario may lie so far off that the fronts shrink to dots.
     drawn = [(each, solution) for each, solution in found if solution.success.any()] or found
     if missing := len(found) - len(drawn):
         title += f"\nnot shown: {missing} of {len(found)} scenarios, in which no point converged"
     labels = [scenario.label for scenario, _ in drawn] if len(drawn) <= _MOST_LABELS else None
-    _attempt(partial(_write_picture, [solution for _, solution in drawn], labels, title), paths[1])
-    return "Wrote " + ", ".join(str(path) for path in paths if path.exists())
+    draw = partial(_write_picture, [solution for _, solution in drawn], labels, title)
+    writers = partial(_write_table, tables), partial(_attempt, draw)
+    return _published(folder, dict(zip(SWEEP, writers, strict=True)))
 
 
-def _attempt(write: Callable[[pathlib.Path], None], path: pathlib.Path) -> None:
+def _attempt(write: folders.Writer, path: pathlib.Path) -> None:
     try:
         write(path)
     except (ImportError, ValueError) as error:
-        # One from an earlier run would pass for this run's.
-        path.unlink(missing_ok=True)
         print(f"mojax: no {path.name}: {error}", file=sys.stderr)
 
 
@@ -112,7 +124,7 @@ def _numbers(solution: Solution) -> dict[str, np.ndarray]:
     }
 
 
-def _write_table(path: pathlib.Path, tables: Sequence[dict[str, np.ndarray]]) -> None:
+def _write_table(tables: Sequence[dict[str, np.ndarray]], path: pathlib.Path) -> None:
     """One below the other. Where one lacks a column, its cells are empty."""
     names = list(dict.fromkeys(name for table in tables for name in table))
     texts = (str(column[0]) for table in tables for column in table.values() if len(column))

@@ -1,7 +1,6 @@
 """One job's solve. Many starts go in chunks, and each is kept until the whole has been saved."""
 
 import argparse
-import contextlib
 import dataclasses
 import pathlib
 import shutil
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from mojax._batch import progress as bars
+from mojax._cli.fingerprint import finished, marked
 from mojax._cli.sources import Job
 from mojax._engines.engine import unless_feasible
 from mojax._front.front import MAX_SEARCHED, MAX_STARTS, pareto_front
@@ -40,26 +40,19 @@ def chunk_count(options: argparse.Namespace, job: Job) -> int:
     return 1 if options.method == "front" else -(-lane_count(job.starts) // size)
 
 
-def finished(path: pathlib.Path, job: Job, mark: str) -> Solution | None:
-    """The solution in this file, if it is whole and has this job's fingerprint."""
-    with contextlib.suppress(OSError, ValueError):
-        return files.load_marked(path, take(job.starts, 0), mark)
-    return None
-
-
 def discard_chunks(folder: pathlib.Path) -> None:
     shutil.rmtree(folder / _CHUNKS, ignore_errors=True)
 
 
 def solved(
-    options: argparse.Namespace, job: Job, folder: pathlib.Path | None, mark: str | None
+    options: argparse.Namespace, job: Job, folder: pathlib.Path | None, job_print: str | None
 ) -> Solution:
     progress = sys.stderr.isatty() if options.progress is None else options.progress
     shared = {"tol": options.tol, "max_iter": options.max_iter}
     if options.method == "front":
         return _front(options, job, progress=progress, **shared)
     shared["method"], chunks = METHODS[options.method], chunk_count(options, job)
-    if chunks == 1 or folder is None or mark is None:
+    if chunks == 1 or folder is None or job_print is None:
         return solve_batch(job.problem, job.starts, progress=progress, **shared)
 
     (folder / _CHUNKS).mkdir(exist_ok=True)
@@ -68,11 +61,11 @@ def solved(
     with bars.shown(progress, count, "start", chunks * size):
         for k in range(chunks):
             path = folder / _CHUNKS / f"{k}.npz"
-            if (part := finished(path, job, mark)) is None:
+            if (part := finished(path, job, job_print)) is None:
                 # The last chunk is filled up, so that it needs no program of its own.
                 rows = np.minimum(np.arange(k * size, (k + 1) * size), count - 1)
                 part = solve_batch(job.problem, take(job.starts, rows), **shared)
-                files.save_marked(path, part, mark)
+                files.save_marked(path, part, marked(job, job_print, part))
             else:
                 kept += 1
                 bars.report(size)

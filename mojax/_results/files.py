@@ -65,12 +65,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def discard_unfinished(folder: pathlib.Path) -> None:
-    """What `replacing` leaves if its process is killed."""
-    for path in folder.glob(".mojax-*.tmp"):
-        path.unlink(missing_ok=True)
-
-
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
     """Write a solution to `path`, with its history and all that is needed to resume it.
 
@@ -86,7 +80,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
 
 def save_marked(path: str | os.PathLike[str], solution: Solution, mark: str | None) -> None:
-    """With the fingerprint of the job that it is the result of."""
+    """With a mark of the job that it is the result of."""
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, got {type(solution).__name__}")
     if is_traced(solution):
@@ -139,11 +133,11 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Solution:
     fixed. Arrays of float64 stay NumPy arrays while JAX is limited to float32, so that no digit is
     lost.
     """
-    return load_marked(path, like, None)
+    return load_marked(path, like)[0]
 
 
-def load_marked(path: str | os.PathLike[str], like: PyTree, mark: str | None) -> Solution:
-    """If a fingerprint is given, the file must have it."""
+def load_marked(path: str | os.PathLike[str], like: PyTree) -> tuple[Solution, str | None]:
+    """With the mark that it was saved with."""
     with open(path, "rb") as file:
         with _reading(path):
             if file.read(2) != b"PK":
@@ -154,8 +148,6 @@ def load_marked(path: str | os.PathLike[str], like: PyTree, mark: str | None) ->
             version = 0 if manifest is None else int(manifest["format_version"])
         if manifest is None:
             raise ValueError(f"{path} is not a mojax file: it is an archive with no mojax manifest")
-        if mark not in (None, manifest.get("job")):
-            raise ValueError(f"{path} is the result of another job")
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{path} has format version {version}, from a newer mojax than this one, which "
@@ -165,7 +157,7 @@ def load_marked(path: str | os.PathLike[str], like: PyTree, mark: str | None) ->
             raise ValueError(f"like does not have the structure of the x saved in {path}")
         with _reading(path):
             arrays = {name: on_device(archive[name]) for name in manifest["arrays"]}
-            return _read(manifest, arrays, like)
+            return _read(manifest, arrays, like), manifest.get("job")
 
 
 @contextlib.contextmanager

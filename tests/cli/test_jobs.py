@@ -105,7 +105,8 @@ def test_finished_chunks_are_kept(folder, capsys, monkeypatch):
     problem = mojax.Problem(lambda x: (x @ x, (x - 1) @ (x - 1)))
     whole = mojax.solve_batch(problem, starts, method=mojax.Accelerated())
     np.testing.assert_allclose(mojax.load("out/front.npz").x, whole.x, atol=1e-9)
-    assert sorted(os.listdir("out")) == [f"front.{end}" for end in ("csv", "html", "npz", "png")]
+    written = [f"front.{end}" for end in ("csv", "html", "npz", "png")]
+    assert sorted(os.listdir("out")) == [".mojax.lock", *written]
 
 
 @pytest.mark.parametrize(
