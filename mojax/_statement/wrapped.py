@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,8 @@ def from_numpy(
     Args:
         size: How many values it returns.
         jacobian: `jacobian(x, *args)` returns a row for each value and a column for each entry of
-            x. Without it, central differences take two more calls of `fun` for each entry.
+            x. Without it, central differences take two more calls of `fun` for each entry,
+            and some forty if the values are noisy or rounded, as printed ones are.
 
     >>> import numpy as np, mojax
     >>> f = mojax.from_numpy(lambda x: [np.hypot(x[0], 1), np.hypot(x[0] - 2, 1)], 2)
@@ -57,7 +58,7 @@ def from_numpy(
         x = as_arrays(x, "x")
         dtype = working_dtype(x)
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
-        leaves, structure = jax.tree.flatten((x, *args))
+        leaves, structure = jax.tree.flatten((x, *jax.tree.map(_in_parts, args)))
         rest = [None if _is_operand(leaf) else leaf for leaf in leaves]
         operands = [jnp.asarray(leaf) for leaf in leaves if _is_operand(leaf)]
         kinds = tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in operands)
@@ -69,6 +70,22 @@ def from_numpy(
         return jnp.asarray(call.results(*operands))
 
     return wrapped
+
+
+class _Parts(NamedTuple):
+    """A complex argument, which travels and is differentiated as two real ones."""
+
+    real: Any
+    imag: Any
+
+
+def _in_parts(leaf: Any) -> Any:
+    is_array = isinstance(leaf, np.ndarray | Array) and leaf.dtype.kind == "c"
+    return _Parts(leaf.real, leaf.imag) if is_array or isinstance(leaf, complex) else leaf
+
+
+def _whole(node: Any) -> Any:
+    return node.real + 1j * node.imag if isinstance(node, _Parts) else node
 
 
 def _is_operand(leaf: Any) -> bool:
@@ -138,7 +155,8 @@ class _Call:
     def _applied(self, which: int, point: Sequence[np.ndarray]) -> Any:
         (function,), copies = self.fixed.value[which], (part.copy() for part in point)
         leaves = [next(copies)[()] if leaf is None else leaf for leaf in self.fixed.value[2:]]
-        return function(*self.structure.unflatten(leaves))
+        given = self.structure.unflatten(leaves)
+        return function(*jax.tree.map(_whole, given, is_leaf=lambda node: isinstance(node, _Parts)))
 
     def _values(self, point: Sequence[np.ndarray]) -> np.ndarray:
         result = self._applied(0, point)

@@ -172,3 +172,14 @@ def test_refusals(call, message):
 
 def distances_by_norm(x):
     return np.linalg.norm(x - A), np.linalg.norm(x - B)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_complex_argument(x64):
+    f = from_numpy(lambda x, z, w: abs(x[0] + 1j * x[1] - z[0] * w) ** 2, 1)
+    with jax.enable_x64(x64):
+        z = np.array([1 + 2j])
+        solution = mojax.solve(Problem(f, args=(z, 1j)), np.zeros(2))
+        slope = jax.grad(lambda t: f(np.zeros(2), t * jnp.asarray(z), 1j)[0])(1.0)
+    assert solution.success and slope == pytest.approx(10, rel=1e-5)
+    np.testing.assert_allclose(solution.x, [-2, 1], atol=1e-3)
