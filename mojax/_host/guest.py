@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -11,6 +12,8 @@ import jax
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _raised: collections.deque[BaseException] = collections.deque(maxlen=8)
+# JAX's words for values that differ between devices, as in the type float32[1]{V:axis}.
+_VARYING = re.compile(r"\{V:|varying manual ax|\bpvary\b")
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -25,7 +28,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
             with jax.transfer_guard("allow"):
                 return function(*args, **kwargs)
         except (jax.errors.JaxRuntimeError, TypeError, ValueError) as report:
-            if "varying" in str(report):
+            if jax.sharding.get_abstract_mesh().manual_axes and _VARYING.search(str(report)):
                 report.add_note("To call mojax inside jax.shard_map, give that check_vma=False.")
             own = [e for e in _raised if type(e).__name__ in str(report) and str(e) in str(report)]
             if not own:

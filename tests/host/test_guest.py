@@ -141,3 +141,18 @@ def test_a_shard_map_that_checks_its_values_is_told_not_to():
     centres = jax.device_put(np.arange(2.0), jax.NamedSharding(mesh, split))
     with pytest.raises((TypeError, ValueError), match="check_vma=False"):
         jax.shard_map(solved, mesh=mesh, in_specs=split, out_specs=split)(centres)
+
+
+@pytest.mark.parametrize("is_mapped", [False, True])
+def test_an_error_of_the_users_gets_no_advice_on_shard_map(is_mapped):
+    def f(x):
+        raise ValueError("time-varying demand")
+
+    def solved():
+        return mojax.solve(mojax.Problem(f), jnp.ones(1)).x
+
+    mesh = jax.make_mesh((2,), ("d",), devices=jax.devices()[:2])
+    mapped = jax.shard_map(solved, mesh=mesh, in_specs=(), out_specs=jax.P())
+    with pytest.raises(ValueError, match="time-varying demand") as caught:
+        mapped() if is_mapped else solved()
+    assert "check_vma" not in str(getattr(caught.value, "__notes__", ""))
