@@ -51,10 +51,13 @@ class Trainer:
             params, inner, split, _ = own
             if split is not None:
                 gradient = jax.tree.map(jnp.add, gradient, self.layout.variables(split.subgradient))
-            # Some optimisers search along their step, or watch the loss.
-            extras = {"value": dot(smooth, weights), "grad": gradient}
-            extras["value_fn"] = lambda p: dot(self.losses(p, args), weights)
-            moves, inner = self.optimizer.update(gradient, inner, params, **extras)
+            moves, inner = self._update(
+                gradient,
+                inner,
+                params,
+                dot(smooth, weights),
+                lambda p: dot(self.losses(p, args), weights),
+            )
             if self.model is None or split is None:
                 params = jax.tree.map(lambda p, u: (p + u).astype(p.dtype), params, moves)
                 return own._replace(params=params, inner=inner)
@@ -65,3 +68,34 @@ class Trainer:
         own = copies._replace(steering=None)  # type: ignore[arg-type]
         moved = jax.vmap(step)(own, pull_back(weights)[0], weights, smooth)
         return moved._replace(steering=steering)
+
+    def _update(
+        self,
+        gradient: PyTree,
+        inner: PyTree,
+        params: PyTree,
+        value: Array,
+        loss: Callable[..., Array],
+    ) -> tuple[PyTree, PyTree]:
+        """Some optimisers watch the loss, search along their step, or measure the curvature."""
+        extras = {"value": value, "grad": gradient, "value_fn": loss}
+        if "Sophia" in _parts(inner):  # A line search would refuse this one.
+            extras["obj_fn"] = loss
+        try:
+            return self.optimizer.update(gradient, inner, params, **extras)
+        except (AttributeError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"train_front cannot take this optimizer ({', '.join(_parts(inner))}). Given one "
+                f"set of parameters and {', '.join(extras)}, its update fails with: {error}"
+            ) from error
+
+
+def _parts(state: PyTree) -> list[str]:
+    """An optimiser has no name, but optax names its states, such as `LookaheadState`."""
+    if isinstance(state, dict):
+        state = tuple(state.values())
+    if not isinstance(state, tuple):
+        return []
+    own = type(state).__name__.removesuffix("State")
+    inner = [name for each in state for name in _parts(each)]
+    return inner if own in ("tuple", "Empty") else [own, *inner]

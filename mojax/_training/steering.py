@@ -46,12 +46,22 @@ class Steering(NamedTuple):
         return Steering(losses, ends, self.memory, self.steps + 1)
 
 
+def _known(sizes: Array, ends: Array) -> Array:
+    """A loss that was 0 wherever it was measured at the start takes its size from the ends."""
+    return jnp.where(sizes > 0, sizes, jnp.max(jnp.abs(ends), axis=0))
+
+
 def ranges(ends: Array, sizes: Array) -> tuple[Array, Array]:
-    """The best value of each loss among the ends, and its range over them."""
+    """The best value of each loss among the ends, and its range over them.
+
+    That is inf for a loss that has only been 0, which then has no weight.
+    """
     low, high = jnp.min(ends, axis=0), jnp.max(ends, axis=0)
     # While all copies are alike, the losses' own sizes tell how they compare.
-    apart = high - low > epsilon(low) * jnp.abs(low) + tiny(low) ** 0.5
-    return low, jnp.where(apart, high - low, epsilon(low) ** 0.5 * sizes)
+    sizes = _known(sizes, ends)
+    apart = high - low > epsilon(low) * jnp.abs(low) + tiny(low) ** 0.5 * sizes
+    unit = jnp.where(apart, high - low, epsilon(low) ** 0.5 * sizes)
+    return low, jnp.where(unit > 0, unit, jnp.inf)
 
 
 def _spread(count: int, m: int) -> np.ndarray:
@@ -92,7 +102,10 @@ def steered(steering: Steering, sizes: Array) -> tuple[Steering, Array, Array]:
     # Without this floor, a copy that cannot reach its place would wind c up without end.
     memory = jnp.maximum(memory - jnp.max(memory, axis=1, keepdims=True), np.log(_SHARE**2).item())
     shares = jax.nn.softmax(memory + misses / _SMOOTHING, axis=1)
-    weights = jnp.concatenate([jnp.eye(m, dtype=unit.dtype) + _SHARE, shares]) / unit[None]
-    weights /= jnp.sum(weights * jnp.maximum(sizes, unit)[None], axis=1, keepdims=True)
+    in_ranges = jnp.maximum(_known(sizes, steering.ends) / unit, 1)
+    # No loss may outweigh an end's own, or one whose range has not opened yet would keep it shut.
+    others = jnp.minimum(_SHARE, in_ranges[:, None] / in_ranges[None])
+    shares = jnp.concatenate([jnp.eye(m, dtype=unit.dtype) + others, shares])
+    weights = shares / jnp.sum(shares * in_ranges[None], axis=1, keepdims=True) / unit[None]
     off = jnp.pad(jnp.ptp(misses, axis=1), (m, 0))
     return steering._replace(memory=memory), weights, off

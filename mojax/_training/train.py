@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from mojax._front.starts import is_batch, points_of
 from mojax._host.guest import entry_point, unchecked
 from mojax._model import build, feasible, rules
 from mojax._model.model import Model
+from mojax._numerics.arithmetic import ratio
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs
@@ -56,7 +57,7 @@ def train_front(
         params: The model, as an array, a pytree or an Equinox module; or an earlier `Solution`,
             whose nearest points the copies then start from.
         batches: Yields one tuple like `args` for each step. It is read once.
-        optimizer: Any of optax's; by default `optax.adam(3e-3)`.
+        optimizer: One of optax's, but not `lookahead`; by default `optax.adam(3e-3)`.
         progress: Whether to show the steps, and the range of each loss.
 
     >>> import itertools, jax.numpy as jnp, mojax
@@ -106,6 +107,8 @@ def _as_optimizer(optimizer: Any) -> Any:
     optimizer = optax.adam(_LEARNING_RATE) if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-3), got {optimizer!r}")
+    if isinstance(optimizer, optax.MultiSteps):  # It hands on extra arguments, but does not say so.
+        return optimizer
     return optax.with_extra_args_support(optimizer)
 
 
@@ -144,22 +147,17 @@ def _begun(
     weights: Array | None,
     data: Any,
 ) -> tuple[Copies, Array, Array]:
-    """The copies; each loss's size, or its gradient's length if more; and F at the starts."""
+    """The copies, each loss's size, and F at the starts."""
     x, m = jax.vmap(model.project)(x), model.m
     fun = jax.lax.map(model.objectives, x)
     known = jnp.isfinite(fun).all(axis=1, keepdims=True)
     ends = jnp.argmin(jnp.where(known, fun, jnp.inf), axis=0)
 
-    def gradients(point: Array) -> Array:
-        def losses(point: Array) -> Array:
-            smooth = trainer.losses(trainer.layout.variables(point), Batch(data, rest).args)
-            return smooth + model.penalty(point)
+    def smooth(point: Array) -> Array:
+        return trainer.losses(trainer.layout.variables(point), Batch(data, rest).args)
 
-        return jnp.nan_to_num(gradient_lengths(jax.jacrev(losses)(point)), posinf=0)
-
-    sizes = jnp.max(jax.lax.map(gradients, x[ends if len(x) > 1 else ends[:1]]), axis=0)
-    sizes = jnp.maximum(sizes, jnp.nan_to_num(jnp.max(jnp.abs(fun[ends]), axis=0), posinf=0))
-    sizes = jnp.where(sizes > 0, sizes, 1)
+    starts = ends if len(x) > 1 else ends[:1]
+    sizes = jax.lax.map(lambda k: _sizes(smooth, model.penalty, x[k], fun[k]), starts).max(axis=0)
     low, unit = steering.ranges(fun[ends], sizes)
     scaled = jnp.where(known, (fun - low[None]) / unit[None], jnp.inf)
     places = steering.places(scaled, scaled[ends], count - m)
@@ -169,6 +167,21 @@ def _begun(
         memory = jnp.nan_to_num(jnp.log(weights.astype(x.dtype)[inner] * unit[None]))
     chosen = jnp.concatenate([ends, inner])
     return trainer.begun(x[chosen], fun[chosen], memory), sizes, fun[chosen]
+
+
+def _sizes(
+    smooth: Callable[[Array], Array], penalty: Callable[[Array], Array], x: Array, fun: Array
+) -> Array:
+    """Each loss's value, or its gradient's length if more: about what a step of length 1 changes.
+
+    One that is 0 with no slope, as ‖x‖² is at 0, is measured after such a step down the others.
+    """
+    finite = partial(jnp.nan_to_num, posinf=0, neginf=0)
+    gradients = finite(jax.jacrev(smooth)(x)) + finite(jax.jacrev(penalty)(x))
+    lengths = finite(gradient_lengths(gradients))
+    sizes = jnp.maximum(lengths, finite(jnp.abs(fun)))
+    ahead = x - jnp.sum(ratio(gradients, lengths[:, None]), axis=0)
+    return jnp.where(sizes > 0, sizes, finite(jnp.abs(smooth(ahead) + penalty(ahead))))
 
 
 @jax.jit
@@ -190,7 +203,7 @@ def _finished(
     return Solution(
         staged.layout.unravel(x),
         staged.signed(fun),
-        weights / jnp.sum(weights, axis=1, keepdims=True),
+        ratio(weights, jnp.sum(weights, axis=1, keepdims=True)),
         off,
         jnp.full(len(x), state.steps),
         jnp.where(model.valid, status, Status.INVALID_INPUT).astype(jnp.int32),

@@ -135,6 +135,51 @@ def test_any_optimiser_and_a_start_where_a_loss_is_flat(optimizer):
     np.testing.assert_allclose(front.x[::2, 0], [0, 0.5, 1], atol=0.03)
 
 
+@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.contrib.sophia(3e-3, weight_decay=0),
+        optax.MultiSteps(optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau(0.99)), 2),
+    ],
+    ids=["sophia", "plateau"],
+)
+def test_optimisers_that_need_the_loss(optimizer, x64):
+    with jax.enable_x64(x64):
+        front = mojax.train_front(PROBLEM, START, steps(1500), 3, optimizer=optimizer)
+    np.testing.assert_allclose(front.x[:, 0], [0, 0.5, 1], atol=0.03)
+
+
+def scaled(kind, factor):
+    """An error against a size that is 0, with no slope, at the start."""
+
+    def f(x, centre):
+        size, error = spheres(x, centre)
+        beyond = jnp.sum(jnp.maximum(x - 0.75, 0) ** 2)
+        return error, factor * {"in f": size, "penalty": 0.0, "hinge": beyond}[kind]
+
+    g = [None, penalties.SquaredL2(factor)] if kind == "penalty" else None
+    return mojax.Problem(f, g, args=(np.ones(2),))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "factor"),
+    [("in f", 1e-6), slow("in f", 1e-20), slow("in f", 1e12), slow("penalty", 1e-6)],
+)
+def test_a_factor_on_a_loss_that_starts_flat_moves_no_copy(kind, factor, x64):
+    with jax.enable_x64(x64):
+        front = mojax.train_front(scaled(kind, factor), START, steps(1500), 3)
+    np.testing.assert_allclose(front.x[:, 0], [1, 0.5, 0], atol=0.03)
+
+
+@pytest.mark.parametrize("x64", [False, slow(True)])
+def test_a_loss_that_is_0_all_around_the_start(x64):
+    with jax.enable_x64(x64):
+        front = mojax.train_front(scaled("hinge", 1e-6), START, steps(4000), 3)
+    np.testing.assert_allclose(front.x[:, 0], [1, 0.875, 0.75], atol=0.03)
+
+
 def test_one_point_is_a_compromise():
     np.testing.assert_allclose(mojax.train_front(PROBLEM, START, steps(1500), 1).x, 0.5, atol=0.02)
 
@@ -182,6 +227,7 @@ REFUSALS = {
     "cannot take the constraint AtMost": {"problem": stated(None, constraints.AtMost(1))},
     "cannot take Hinge": {"problem": stated(penalties.Hinge(jnp.sin))},
     "optimizer must be one such as": {"optimizer": optax.adam},
+    "cannot take this optimizer .Lookahead": {"optimizer": optax.lookahead(ADAM, 5, 0.5)},
     "at most 1,000": {"num_points": 1001},
 }
 
