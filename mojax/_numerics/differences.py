@@ -67,7 +67,7 @@ def jacobian_of(function: _Function, x: np.ndarray, here: np.ndarray) -> np.ndar
         lines = {k: line(_axis(x, k)) for k in np.flatnonzero(noisy.any(axis=0)).tolist()}
         ladders = {k: _ladder(share * sizes[k], _REACH * spans[k]) for k in lines}
         # The steps of a tiny coordinate may be too short to meet the noise that others do.
-        least = np.max([_noise(lines[k], ladders[k]) for k in lines] or [0], axis=0)
+        least = np.max([_noise(lines[k], ladders[k]) for k in lines], axis=0, initial=0)
         for k in lines:
             found = _noisy_slope(lines[k], ladders[k], least, noisy[:, k])
             slopes[:, k] = np.where(np.isnan(found), slopes[:, k], found)
