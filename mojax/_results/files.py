@@ -70,13 +70,19 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
     The file is an .npz without pickles. An existing file is replaced atomically.
     """
-    save_marked(path, solution, None)
     if (suffix := pathlib.Path(path).suffix.lower()) in _TABLES:
-        warnings.warn(
-            f"{path} is an .npz archive for mojax.load, not a {suffix} file. For a table, use "
-            "solution.to_dataframe(), and then its to_csv or the like",
-            stacklevel=2,
+        advice = (
+            f"mojax.save writes an .npz archive for mojax.load, not a {suffix} file. For a table, "
+            "use solution.to_dataframe(), and then its to_csv or the like"
         )
+        if os.path.exists(path) and not _is_ours(path):
+            raise FileExistsError(f"{path} would be lost: {advice}")
+        warnings.warn(advice, stacklevel=2)
+    save_marked(path, solution, None)
+
+
+def _is_ours(path: str | os.PathLike[str]) -> bool:
+    return zipfile.is_zipfile(path) and zipfile.Path(path, "mojax.npy").exists()
 
 
 def save_marked(path: str | os.PathLike[str], solution: Solution, mark: str | None) -> None:

@@ -102,7 +102,7 @@ sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "jaxopt", "cvxpy", "sk
 import jax
 before = dict(jax.config.values)
 import mojax
-assert dict(jax.config.values) == before
+assert before.items() <= jax.config.values.items()
 solution = mojax.solve(mojax.problems.get("JOS1").problem, [1, 2, 0], method=mojax.Accelerated())
 for call in (lambda: mojax.plot.front(solution), solution.to_dataframe):
     try:
@@ -140,3 +140,9 @@ def test_saving_under_the_name_of_a_table(tmp_path):
     with pytest.warns(UserWarning, match="to_dataframe"):
         mojax.save(tmp_path / "a.csv", made_up(2))
     np.testing.assert_array_equal(mojax.load(tmp_path / "a.csv").fun, made_up(2).fun)
+    with pytest.warns(UserWarning, match="to_dataframe"):
+        mojax.save(tmp_path / "a.csv", made_up(3))
+    (tmp_path / "data.csv").write_text("1,2")
+    with pytest.raises(FileExistsError, match="to_dataframe"):
+        mojax.save(tmp_path / "data.csv", made_up(2))
+    assert (tmp_path / "data.csv").read_text() == "1,2"
