@@ -27,8 +27,12 @@ _GROWTH = np.e
 _SAMPLED = 4
 # The longest step, as a share of its coordinate or of 1. A whole one could land on a pole at 0.
 _REACH = 0.5
+# Where a row does not move over that step, it is tried over so many more decades.
+_DECADES = 6
 # A look that leaves the domain is cut to a tenth so often, and is then as short as a first step.
 _RETREATS = 5
+# Stairs that the first steps miss show within so many of those, which is about a hundredth of x.
+_LONG_LOOK = 1000
 # Six digits of a slope are enough, as its error costs the objective only its square.
 _ENOUGH = 1e-6
 
@@ -60,14 +64,21 @@ def jacobian_of(function: _Function, x: np.ndarray, here: np.ndarray) -> np.ndar
         flat = slopes == 0
         missed = np.abs(_slope(line(across), 1) - slopes @ across)
         is_exact = (missed <= allowed) & ~flat.all(axis=1)
-        stairs = _stairs(line, flat, is_exact, spans, share * steps)
+        widths = _widths(line, flat & ~is_exact[:, None], spans)
+        stairs, spans = (
+            _stairs(line, flat, is_exact, spans * widths, share * steps * widths),
+            spans * widths,
+        )
         noisy = np.where(flat, stairs, (~is_exact | stairs.any(axis=1))[:, None])
+        hidden = _hidden_stairs(line(across), slopes @ across, np.abs(slopes) @ across, rounding)
+        noisy |= hidden[:, None] > 0
         # Noise that is too slight to show in the row may still be all that a tiny step has seen.
         noisy |= (disputes > 0) & (share**0.5 * disputes <= allowed[:, None])
         lines = {k: line(_axis(x, k)) for k in np.flatnonzero(noisy.any(axis=0)).tolist()}
         ladders = {k: _ladder(share * sizes[k], _REACH * spans[k]) for k in lines}
         # The steps of a tiny coordinate may be too short to meet the noise that others do.
         least = np.max([_noise(lines[k], ladders[k]) for k in lines], axis=0, initial=0)
+        least = np.where(least > rounding, least, np.maximum(least, hidden))
         for k in lines:
             found = _noisy_slope(lines[k], ladders[k], least, noisy[:, k])
             slopes[:, k] = np.where(np.isnan(found), slopes[:, k], found)
@@ -125,6 +136,21 @@ def _slope(change: _Line, step: float) -> np.ndarray:
     return total / (2 * step)
 
 
+def _widths(
+    line: Callable[[np.ndarray], _Line], level: np.ndarray, spans: np.ndarray
+) -> np.ndarray:
+    """How many spans of each coordinate it takes to move its `level` rows, as in large units."""
+    widths = np.ones_like(spans)
+    for k in np.flatnonzero(level.any(axis=0)).tolist():
+        change, rows = line(_REACH * spans[k] * _axis(spans, k)), level[:, k]
+        for width in 10.0 ** np.arange(_DECADES + 1):
+            moved = rows & ((change(width) != 0) | (change(-width) != 0))
+            widths[k], rows = width if moved.any() else widths[k], rows & ~moved
+            if not rows.any():
+                break
+    return widths
+
+
 def _stairs(
     line: Callable[[np.ndarray], _Line],
     flat: np.ndarray,
@@ -149,6 +175,26 @@ def _stairs(
         if (rows := rows & (change(far) != 0)).any():
             stairs[:, k] |= rows & (change(far + nudges[k]) == change(far))
     return stairs
+
+
+def _hidden_stairs(
+    change: _Line, slope: np.ndarray, terms: np.ndarray, rounding: np.ndarray
+) -> np.ndarray:
+    """How far the values jump within a longer step, as those of a printed term beside an exact one.
+
+    Without jumps, their mean slope over that step lies between the slopes at its ends.
+    """
+    last = change(_LONG_LOOK + 1) - change(_LONG_LOOK)
+    jumps = np.abs(change(_LONG_LOOK) / _LONG_LOOK - (slope + last) / 2)
+    is_stair = jumps > np.abs(last - slope) + terms / _LONG_LOOK + rounding
+    # The first step that holds a jump tells its height.
+    heights = np.zeros_like(slope)
+    for distance in np.geomspace(2, _LONG_LOOK, 10) if is_stair.any() else ():
+        left = np.abs(
+            change(distance) - distance * (slope + (last - slope) * distance / _LONG_LOOK / 2)
+        )
+        heights = np.where(is_stair & (heights == 0) & (left > jumps), left / 2, heights)
+    return heights
 
 
 def _inside(change: _Line, distance: float, rows: np.ndarray) -> float:

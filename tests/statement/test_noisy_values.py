@@ -67,6 +67,18 @@ def test_a_printed_term_beside_an_exact_one():
     np.testing.assert_allclose(found[:, 0], 2 * (POINTS - [5, 0]), atol=2e-3)
 
 
+def test_a_printed_term_and_an_exact_one_in_the_same_coordinate():
+    points = np.linspace(1, 9, 20)[:, None]
+    found = jacobians(lambda x: printed(5)(100 + (x[0] - 5) ** 2) + np.pi * x[0], 1, points)
+    np.testing.assert_allclose(found[:, 0], 2 * (points - 5) + np.pi, atol=0.1)
+
+
+def test_a_coordinate_in_large_units_shows_its_slope():
+    units = np.array([0.01, 1e4])
+    found = jacobians(lambda x: printed(5)(np.sum((x / units - 4) ** 2)), 1, np.zeros((1, 2)))
+    np.testing.assert_allclose(found[0, 0], -8 / units, rtol=0.1)
+
+
 def test_a_level_stretch_of_an_exact_function_has_no_slope():
     def fun(x):
         if np.max(x) > 0.2:
@@ -82,7 +94,7 @@ def test_exact_values_take_few_calls_beyond_two_for_each_entry():
     jacobians(
         lambda x: calls.append(x) or [x[0], np.sum(np.exp(x))], 2, np.arange(1.0, 11)[None] / 5
     )
-    assert len(calls) <= 1 + 2 * 10 + 3
+    assert len(calls) <= 1 + 2 * 10 + 5
 
 
 @pytest.mark.parametrize("x64", [False, True])
