@@ -16,12 +16,14 @@ run: $(VENV)/.plot
 	$(BIN)/python -m mojax JOS1 --n 50 --l1 --out out
 
 test: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) -m "not slow and not browser and not optimised"
+	XLA_FLAGS= $(PYTEST) -m "not slow and optimised"
 
 # The paper's rows run long enough to want the optimisations that conftest.py turns off. One takes
 # a quarter of an hour even so, and is left to `make table`.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow --ignore tests/engines/proximal
+	XLA_FLAGS= $(PYTEST) -m "slow and optimised"
+	$(PYTEST) -m "slow and not optimised" --ignore tests/engines/proximal
 	XLA_FLAGS= $(PYTEST) -m slow tests/engines/proximal -k "not 100_starts[LFR1/1000/l1]"
 
 test-browser: $(VENV)/.browser

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterator
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -11,7 +12,8 @@ import pytest
 from mojax._host.maps import has_room
 from mojax._unstable import CPU_OPTIONS
 
-# Compiling takes most of the tests' time, and their problems are small.
+# Compiling takes most of the tests' time, and their problems are small. `make` clears these flags
+# for the tests that are marked `optimised`.
 _flags = {"xla_backend_optimization_level": 0, **CPU_OPTIONS}
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _flags.items()))
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +26,13 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
         os.getenv("SLOW_TESTS_UNTIL", "inf")
     ):
         pytest.skip("not run: the time for slow tests is used up")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request: pytest.FixtureRequest) -> Iterator[str]:
+    """For a test that runs in both. The first is what users get."""
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,8 @@ import pytest
 import mojax
 from tests.helpers import slow
 
+pytestmark = pytest.mark.optimised
+
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -11,6 +11,8 @@ from mojax.penalties import Abs, Hinge, Largest
 from tests.derivatives.test_derivatives import check, outputs
 from tests.helpers import assert_derivative, differences
 
+pytestmark = pytest.mark.optimised
+
 CENTRES = np.array([[2.0, 1, -1, 0.5], [1, 2, -2, -0.5]])
 THETA = np.array([1.0, 0.9, 1.3, 0.6, 1.4, 5.0])
 

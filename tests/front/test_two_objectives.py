@@ -10,6 +10,8 @@ from benchmarks import orlib
 from mojax import Status, pareto_front
 from tests.helpers import X0, A, B, base, fails, least_squares, needs_data, off_segment
 
+pytestmark = pytest.mark.optimised
+
 
 def test_jos1_hypervolume():
     case = mojax.problems.get("JOS1", 1000)

@@ -22,6 +22,8 @@ from tests.helpers import (
     solve_exactly,
 )
 
+pytestmark = pytest.mark.optimised
+
 
 def instance(m, seed, units=1.0):
     design, targets = regression_data(m, 3, seed)
