@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     DOMINATED = 10
     TRAINED = 11
+    NOT_FOUND = 12
 
     @property
     def message(self) -> str:
@@ -35,7 +36,8 @@ _MESSAGES = {
         "falling they may be unbounded below, so bound the problem."
     ),
     Status.PRECISION: (
-        "Floating-point precision ran out before tol was met. Raise tol, or use float64: "
+        "Rounding, or noise in the values of f, hid all progress before tol was met. Raise tol, "
+        "return more digits from f, or use float64: "
         "jax.config.update('jax_enable_x64', True)."
     ),
     Status.UNBOUNDED: (
@@ -65,14 +67,17 @@ _MESSAGES = {
         "outside jit to learn which."
     ),
     Status.INFEASIBLE: (
-        "No step lowers the violation and no feasible point was found, or merit was given an "
-        "infeasible one. Loosen the constraints; if they are not convex, another start may help."
+        "No point meets the constraints, or merit was given one that does not. Loosen them."
     ),
     Status.DOMINATED: (
         "Another point that was found is better, so the problem is probably not convex. Pass "
         "starts= to pareto_front, to search for the whole front."
     ),
     Status.TRAINED: "Trained on all the batches. That proves nothing about optimality.",
+    Status.NOT_FOUND: (
+        "No feasible point was found, which does not prove that there is none. Try another start "
+        "or seed, or more starts, or loosen the constraints."
+    ),
 }
 
 

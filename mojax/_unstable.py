@@ -1,16 +1,24 @@
 """Every use of an API that JAX or Equinox may change without notice. A new version breaks here."""
 
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jaxlib
 from equinox.internal import unvmap_any, while_loop
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core, source_info_util
 from jax.interpreters import ad, batching, mlir
 
 __all__ = ["Tracer", "unvmap_any", "while_loop"]
+
+if "0.10.2" in (jax.__version__, jaxlib.__version__):
+    raise ImportError(
+        "mojax cannot run on jax or jaxlib 0.10.2, which compiles some sums of products to wrong "
+        "values on CPUs (jax#39103). Run: pip install 'jax!=0.10.2' 'jaxlib!=0.10.2'"
+    )
 
 Tracer = jax.core.Tracer
 _IS_0_10 = jax.__version_info__[:2] == (0, 10)
@@ -136,6 +144,19 @@ def line_of(source: Any) -> str:
     """Such as "model.py:12", or "" if an equation's source is not known."""
     place = source_info_util.summarize(source).partition(" (")[0] if source else ""
     return os.path.basename(place).rpartition(":")[0]
+
+
+def may_have_mode(equation: Any) -> bool:
+    """Whether it comes from a call that takes `mode=`, in a function that passes that keyword.
+
+    An indexing equation is the same with "clip" or "drop" as with no mode.
+    """
+    traceback = equation.source_info.traceback
+    for called, caller in itertools.pairwise(traceback.raw_frames()[0] if traceback else ()):
+        if not caller.co_filename.startswith(_JAX + os.sep):
+            keywords = (names for names in caller.co_consts if isinstance(names, tuple))
+            return "mode" in called.co_varnames and any("mode" in names for names in keywords)
+    return False
 
 
 def custom_rule(equation: Any) -> tuple[str, bool]:

@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     method: Method
     staged: Staged  # with its kinks lifted, if the method takes them
     kinks: tuple[Operation, ...]  # those that it does not take
-    rounding: Operation | None  # that leaves f no slope
+    step: Operation | None  # that leaves an objective no slope
 
     @property
     def engine(self) -> Engine:
@@ -73,7 +73,6 @@ def chosen(
             method = InteriorPoint() if needs_rows or (newton_if_small and n <= SMALL) else None
         method = method or (AugmentedLagrangian() if needs_rows else Adaptive())
     lifts = isinstance(method, AugmentedLagrangian)
-    found = survey(staged, of_norms=True) if lifts and found.norms else found
     if isinstance(method, InteriorPoint):
         if refusal := no_rows and f"InteriorPoint cannot take {no_rows}, which has only a prox":
             raise ValueError(f"{refusal}; leave method out")
@@ -86,7 +85,8 @@ def chosen(
             "out, or use mojax.InteriorPoint() or mojax.AugmentedLagrangian()"
         )
     else:
-        if lifts and (count := n + rows + found.rows) > MAX_UNKNOWNS:
+        count = n + rows + found.rows + sum(site.size for site in found.norms)
+        if lifts and count > MAX_UNKNOWNS:
             raise ValueError(
                 f"AugmentedLagrangian takes at most {MAX_UNKNOWNS:,} coordinates, rows and kinks "
                 f"together, but this problem has {count:,}"
@@ -94,7 +94,10 @@ def chosen(
         build.check(staged, lifts)
     if lifts:
         staged, found = dataclasses.replace(staged, joint=found.joint), found._replace(lifted=())
-    return Choice(method, staged, found.lifted + found.left, found.rounding)
+    kinks = found.lifted + found.left
+    is_kinked = any(kink.name != "where" for kink in kinks)  # most of those are smooth
+    staged = dataclasses.replace(staged, has_slope=found.step is None, is_kinked=is_kinked)
+    return Choice(method, staged, kinks, found.step)
 
 
 def _row_count(terms: Sequence[Term], regions: Sequence[Region]) -> int:

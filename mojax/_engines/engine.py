@@ -13,7 +13,8 @@ from mojax._numerics.arithmetic import chained, normalise
 from mojax._status import Status
 
 # The state of one start: a named tuple of arrays, of the engine's own design. All have `x`,
-# `residual`, `nit`, `status` and `goal`, which mean what they do in a `Solution`.
+# `residual`, `nit`, `status` and `goal`, which mean what they do in a `Solution`, and the `gap` of
+# `Reached`. A SUCCESS there is a proposal, which the audit may refuse.
 Lane: TypeAlias = Any
 
 
@@ -136,7 +137,7 @@ class Engine(abc.ABC):
         """A descent from a point, or from an earlier lane."""
         if isinstance(origin, tuple):
             return self.resume(model, origin)
-        return self.start(model, origin, Goal())
+        return self.start(model, model.off_the_tip(origin), Goal())
 
     def moving_part(self, lane: Lane) -> dict[str, Any]:
         return {name: getattr(lane, name) for name in self.moving}
@@ -180,7 +181,8 @@ def is_stationary(status: Array) -> Array:
 
 def unless_feasible(status: Array, found: Array) -> Array:
     """Once any point of a call was `found` feasible, a solve that found none is only stuck."""
-    return jnp.where(found & (status == Status.INFEASIBLE.value), Status.LINE_SEARCH.value, status)
+    stuck = found & is_among(status, Status.INFEASIBLE, Status.NOT_FOUND)
+    return jnp.where(stuck, Status.LINE_SEARCH.value, status)
 
 
 def answer_at(model: Model, goal: Goal, x: Array, weights: Array) -> Answer:

@@ -33,6 +33,8 @@ from mojax._values.trees import PyTree, is_traced, lane_count
 
 # The most points of a curve and of a surface from one start, and of a search; and the most starts.
 MAX_ON_CURVE, MAX_ON_SURFACE, MAX_SEARCHED, MAX_STARTS = 1_000_000, 20_000, 2_000, 100_000
+# Below 2³². Seeds that differ by a power of 2 have different remainders.
+_LARGEST_PRIME = 2**32 - 5
 
 
 @entry_point
@@ -129,10 +131,11 @@ def _points_and_draws(problem: Problem, x0: PyTree, starts: Any) -> tuple[PyTree
 
 def _as_seed(seed: Any) -> Any:
     if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
-        return np.uint32(int(seed) % 2**32)
+        return np.uint32(int(seed) % _LARGEST_PRIME)
     if getattr(seed, "shape", None) != () or not jnp.issubdtype(seed.dtype, jnp.integer):
         raise TypeError(f"seed must be a whole number, got {seed!r}")
-    return seed.astype(np.uint32)
+    wide = seed.dtype.itemsize > 4
+    return (seed % _LARGEST_PRIME if wide else seed).astype(np.uint32)
 
 
 def _check_sizes(m: int, num_points: int, starts: int | None) -> None:

@@ -41,6 +41,10 @@ class Scale(NamedTuple):
         least = jax.lax.stop_gradient(jnp.where(jnp.isfinite(size), blur**0.5 * size, 0))
         return cls(low, jnp.where(flat, jnp.maximum(variation, least), high - low), flat)
 
+    @property
+    def ranges(self) -> Array:
+        return jnp.where(self.flat, 0, self.unit)
+
     def scaled(self, fun: Array) -> Array:
         return (fun - self.ideal[None]) / self.unit[None]
 

@@ -9,7 +9,9 @@ from jax import Array
 
 from mojax._batch.chunks import map_lanes
 from mojax._model.model import Model
+from mojax._model.terms import inspection
 from mojax._numerics.arithmetic import chained, epsilon, ratio, short_dot
+from mojax._unstable import unvmap_any
 from mojax._values.trees import joined, take
 
 # Where this many moves each way leave room, an entry also moves by 2, 4 and 8 levels.
@@ -45,7 +47,7 @@ class Judge(NamedTuple):
     """What a design is measured with."""
 
     model: Model
-    sizes: Array  # of the rows and the limits
+    sizes: Array  # the usual ones of the rows and the limits, from their values at the starts
     prices: Array  # of the objectives and the rows, at a nearby point where they are known
 
     @property
@@ -53,15 +55,37 @@ class Judge(NamedTuple):
         """So many designs are evaluated at a time."""
         return max(1, _BATCH // (self.model.n + len(self.sizes)))
 
-    def misses(self, fun: Array, rows: Array) -> Array:
-        """Of each row and limit, as shares of their sizes."""
-        excess = self.model.feasible.excess(fun, rows) / self.sizes
-        return jnp.where(excess <= _ROUNDINGS * epsilon(excess), 0, excess)
+    def misses(self, fun: Array, rows: Array, terms: Array | None = None) -> Array:
+        """Of each row and limit, beyond rounding, as shares of the bound that is missed.
+
+        Its `terms` at the design decide what is rounding. Without them, its usual size does.
+        """
+        excess = self.model.feasible.excess(fun, rows)
+        bounds = jnp.abs(self.model.feasible.missed(fun, rows))
+        sizes = jnp.where(bounds > 0, bounds, self.sizes)
+        exact = sizes if terms is None else jnp.maximum(bounds, terms)
+        # Sums of whole numbers have no error, as long as the dtype can count them.
+        is_counted = (excess % 1 == 0) & (epsilon(excess) * exact < 2)
+        is_rounding = (excess <= _ROUNDINGS * epsilon(excess) * exact) & ~is_counted
+        return jnp.where(is_rounding, 0, excess / sizes)
+
+    def violation(self, x: Array, fun: Array, rows: Array) -> Array:
+        """The sum of the misses. The terms cost more values, and matter only to a slight one."""
+        feasible, none = self.model.feasible, jnp.zeros_like(self.sizes)
+        if not none.size:
+            return jnp.zeros((), x.dtype)
+        slight = feasible.excess(fun, rows) <= epsilon(x) ** 0.5 * self.sizes
+        terms = jax.lax.cond(
+            unvmap_any(jnp.any(slight & (self.misses(fun, rows, none) > 0))),
+            lambda: inspection(self.model.inspected, x, feasible.bounds).terms(feasible),
+            lambda: none,
+        )
+        return jnp.sum(self.misses(fun, rows, jnp.where(slight, terms, 0)))
 
     def outcome(self, x: Array) -> Outcome:
         feasible, (fun, rows) = self.model.feasible, self.model.inspected(x)
         assert feasible.choices is not None and feasible.bounds is not None
-        violation = jnp.sum(self.misses(fun, rows))
+        violation = self.violation(x, fun, rows)
         allowed = (feasible.choices.faults(x, feasible.bounds) == 0) & (violation < jnp.inf)
         allowed &= jnp.all(jnp.isfinite(fun))
         if self.model.smoothed is not None:
@@ -75,26 +99,16 @@ class Judge(NamedTuple):
 
 
 def judge_of(model: Model, starts: Array) -> Judge:
-    """Without prices. A row's size is that of its bounds, or else of its values at the starts."""
-    feasible = model.feasible
+    """Without prices."""
     fun, rows = map_lanes(model.inspected, starts, max(1, _BATCH // model.n))
-    values, bounds = (
-        rows,
-        jnp.max(
-            jnp.where(jnp.isfinite(feasible.row_bounds), jnp.abs(feasible.row_bounds), 0), axis=0
-        ),
-    )
-    if feasible.limits is not None:
-        values, bounds = chained([rows, fun], axis=1), chained([bounds, jnp.zeros_like(fun[0])])
+    values = rows if model.feasible.limits is None else chained([rows, fun], axis=1)
     # No wild start can spoil a geometric mean.
     logs = jnp.log(jnp.abs(values))
     known = jnp.isfinite(logs)
     usual = jnp.exp(
         ratio(jnp.sum(logs, axis=0, where=known), jnp.sum(known, axis=0, dtype=logs.dtype))
     )
-    return Judge(
-        model, jnp.where(bounds > 0, bounds, usual), jnp.zeros_like(chained([fun[0], rows[0]]))
-    )
+    return Judge(model, usual, jnp.zeros_like(chained([fun[0], rows[0]])))
 
 
 def prices_of(model: Model, weights: Array, multipliers: Array) -> Array:

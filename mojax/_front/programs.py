@@ -92,5 +92,5 @@ def _finished(staged: Staged, job: Job, known: Any) -> Solution:
         front = search.front_of(known, job.tol, job.num_points)
     else:
         front, local = sweep.front_of(job, known)
-    solution = outputs.solution(job.plan, staged, job.model, front)
+    solution = outputs.solution(job.plan, staged, job.model, job.tol, front, known.ranges)
     return dataclasses.replace(solution, _local=jnp.full(job.num_points, local))

@@ -17,8 +17,8 @@ from mojax._batch.loop import Plan
 from mojax._engines.engine import Goal, Signs
 from mojax._host.compile import compiled
 from mojax._model.model import Model
-from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Task, reach, reach_from_python
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._unstable import at_top_level
 from mojax._values.trees import lengthened, pytree, take
@@ -41,6 +41,8 @@ class Job:
     tol: Array
     starts: Array
     key: Array  # for the choices of a search
+    # With discrete entries: whether their relaxation is proved to have no feasible point.
+    is_empty: Array | None = None
     relaxed: bool = jax.tree.static(default=False)  # whether discrete entries may take any value
 
     @property
@@ -101,6 +103,7 @@ def blank(plan: Plan, model: Model, count: int, dtype: Any) -> Reached:
         jnp.zeros((count, model.m), dtype),
         jnp.zeros((count, model.m), dtype),
         None if multipliers is None else jnp.zeros((count, multipliers), dtype),
+        jnp.zeros(count, dtype),
         jnp.zeros(count, dtype),
         jnp.zeros(count, jnp.int32),
         jnp.full(count, Status.RUNNING.value, jnp.int32),

@@ -10,7 +10,7 @@ from jax import Array
 
 from mojax._batch.chunks import map_lanes
 from mojax._batch.loop import Plan
-from mojax._engines.engine import Goal
+from mojax._engines.engine import Goal, is_among
 from mojax._front.discrete.toward import reach_designs
 from mojax._front.programs import Draws, traced_front
 from mojax._front.rounds import Job
@@ -25,7 +25,7 @@ from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
 from mojax._solvers.reach import Task, reach
-from mojax._statement.methods import Method
+from mojax._statement.methods import Adaptive, Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
 from mojax._status import Status, is_sound
@@ -78,6 +78,11 @@ def solve_toward(
 
     # A traced direction may hold a 0, but that must not decide the method.
     limited = not is_traced(direction) and not direction.all()
+    if limited and isinstance(method, Adaptive):
+        raise ValueError(
+            "a 0 in direction makes that reference a hard limit, which Adaptive cannot keep; leave "
+            "method out, or make every entry of direction positive"
+        )
     stated = _limited(staged, reference, direction) if limited else staged
     choice = inputs.choice_toward(stated, method, "solve_toward")
     staged, plan = choice.staged, Plan(choice.engine, max_iter)
@@ -143,19 +148,19 @@ def _solve_toward(
     goal = Goal(targets[terms], units[terms], jnp.eye(model.m, dtype=tol.dtype)[terms])
     goals = jax.tree.map(lambda part: jnp.stack(len(starts) * [part]), goal)
     if model.feasible.choices is not None:
-        reached = reach_designs(Job(plan, 1, model, tol, starts, jnp.uint32(0)), goals)
+        assert status is not None
+        is_empty = jnp.all(status == Status.INFEASIBLE.value)
+        reached = reach_designs(Job(plan, 1, model, tol, starts, jnp.uint32(0), is_empty), goals)
     else:
         goals = goals if limited else goals._replace(blend=None)
         running = jnp.full(len(starts), Status.RUNNING, jnp.int32)
         reached = reach(plan, model, tol, Task(starts, goals, running))[0]
     if status is not None:
-        failed, lost = (
-            (reached.status != Status.SUCCESS.value),
-            reached.status == Status.INFEASIBLE.value,
-        )
+        failed = reached.status != Status.SUCCESS.value
+        lost = is_among(reached.status, Status.INFEASIBLE, Status.NOT_FOUND)
         levels = jax.lax.stop_gradient(level(goal, reached.fun))
         reached = take(reached, jnp.lexsort((levels, failed, lost))[:1])
-    solution = take(outputs.solution(plan, staged, model, reached), 0)
+    solution = take(outputs.solution(plan, staged, model, tol, reached), 0)
     return _without_limits(staged, solution) if limited else solution
 
 

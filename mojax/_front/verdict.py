@@ -15,8 +15,9 @@ from mojax._batch.loop import Plan
 from mojax._engines.engine import is_among, unless_feasible
 from mojax._front.geometry import Scale, beaten
 from mojax._model.model import Model
+from mojax._model.terms import inspection
 from mojax._numerics.arithmetic import all_finite, epsilon
-from mojax._solvers.outputs import Reached
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 
 # Clearly better is better by this share of the ranges, in sum: on a curve, and on a surface, whose
@@ -28,6 +29,8 @@ _SLACK = 4
 _SOLVED, _EXACT = 100, 1e-12
 # Of a larger front, about this many points serve as rivals, evenly spread.
 _MOST_RIVALS = 20_000
+# A point that is no success may miss a row by ε to this power, so that it gains nothing from it.
+_MISSED_POWER = 2 / 3
 _GAVE_UP = (Status.MAX_ITER, Status.NOT_FINITE, Status.LINE_SEARCH, Status.DUAL_FAILED)
 
 
@@ -54,10 +57,12 @@ def is_feasible(plan: Plan, model: Model, reached: Reached) -> Array:
     """Whether each solve left a point that counts, even if it gave up, as on a cusp."""
     model, (x, fun) = jax.lax.stop_gradient((model, reached[:2]))
     left = is_among(reached.status, Status.PRECISION, *_GAVE_UP)
-    if plan.engine.takes_rows:
-        width = plan.width(model, len(x))
-        excess = jax.vmap(model.feasible.excess)(fun, map_lanes(model.feasible.rows, x, width))
-        left &= jnp.all(excess <= epsilon(x) ** 0.5, axis=1)
+    if plan.engine.takes_rows and model.feasible.can_be_missed:
+
+        def miss(x: Array) -> Array:
+            return inspection(model.inspected, x, model.feasible.bounds).miss(model.feasible)
+
+        left &= map_lanes(miss, x, plan.width(model, len(x))) <= epsilon(x) ** _MISSED_POWER
     return (left | (reached.status == Status.SUCCESS.value)) & jnp.all(jnp.isfinite(fun), axis=1)
 
 

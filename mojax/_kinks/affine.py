@@ -1,4 +1,4 @@
-"""Values that are affine, entry by entry, in others. They show where two kinks are the same one."""
+"""Values that are affine, entry by entry, in others. They show which `where` is a kink."""
 
 from typing import Any, TypeAlias
 
@@ -12,6 +12,8 @@ from mojax._tracing.rewriting import Writer
 Form: TypeAlias = dict[int | None, int]
 # A longer sum becomes a term itself, so that the work stays linear in the program's length.
 _MOST_TERMS = 8
+# Roundings allowed in a coefficient.
+_ROUNDINGS = 8
 
 
 def terms(*forms: Form) -> frozenset[int]:
@@ -26,8 +28,8 @@ class Algebra:
         self.zero = writer.call(jnp.zeros, shape=(), dtype=dtype)
         self.one = writer.call(jnp.ones, shape=(), dtype=dtype)
 
-    def _call(self, function: Any, *slots: int) -> int:
-        return self._writer.call(_in_dtype, *slots, function=function, dtype=self._dtype)
+    def _call(self, function: Any, *slots: int, **options: Any) -> int:
+        return self._writer.call(_in_dtype, *slots, function=function, dtype=self._dtype, **options)
 
     def applied(self, name: str, a: Form, b: Form | None = None) -> Form | None:
         """The result of one of `paths.AFFINE`, or None if it is not affine."""
@@ -52,23 +54,24 @@ class Algebra:
         sides = {k: (below.get(k, self.zero), above.get(k, self.zero)) for k in below | above}
         return {k: self._call(_side, h, *both) for k, both in sides.items()}
 
-    def proportion(self, a: Form, b: Form) -> int:
-        """The slot of α where b = α·a, and of 0 elsewhere."""
+    def proportion(self, a: Form, b: Form, exact: bool = False) -> int:
+        """The slot of α where b = α·a, and of 0 elsewhere. Unless `exact`, b has lost digits."""
         names = [*sorted(terms(a, b)), None]
-        return self._call(_proportion, *(form.get(k, self.zero) for form in (a, b) for k in names))
+        slots = (form.get(k, self.zero) for form in (a, b) for k in names)
+        return self._call(_proportion, *slots, exact=exact)
 
 
-def _in_dtype(*operands: Any, function: Any, dtype: Any) -> Array:
-    return function(*(jnp.asarray(operand).astype(dtype) for operand in operands))
+def _in_dtype(*operands: Any, function: Any, dtype: Any, **options: Any) -> Array:
+    return function(*(jnp.asarray(operand).astype(dtype) for operand in operands), **options)
 
 
 def _side(h: Array, below: Array, above: Array) -> Array:
     return jnp.where(h > 0, above, below)
 
 
-def _proportion(*coefficients: Array) -> Array:
+def _proportion(*coefficients: Array, exact: bool) -> Array:
     a, b = jnp.split(jnp.stack(jnp.broadcast_arrays(*coefficients)), 2)
     factor = ratio(jnp.sum(a[:-1] * b[:-1], axis=0), jnp.sum(a[:-1] ** 2, axis=0))
-    # A difference of two branches has lost digits.
-    fits = jnp.abs(b - factor[None] * a) <= epsilon(a) ** 0.5 * jnp.abs(b)
+    share = _ROUNDINGS * epsilon(a) if exact else epsilon(a) ** 0.5
+    fits = jnp.abs(b - factor[None] * a) <= share * jnp.abs(b)
     return jnp.where(jnp.all(fits & jnp.isfinite(b), axis=0), factor, 0)

@@ -1,6 +1,5 @@
 """A flat program written anew, with each kink that can be lifted as a site of the tape."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,13 +10,13 @@ from jax import Array
 
 from mojax._kinks import norms, order, paths
 from mojax._kinks.affine import Algebra, Form, terms
-from mojax._kinks.tape import Site, Tape, hinge, larger
+from mojax._kinks.tape import Site, Tape, larger
 from mojax._tracing import control
 from mojax._tracing.program import Operation, Program, Step
 from mojax._tracing.rewriting import Writer, deduplicated, known_value, numbers_in
 
-# A kink is compared with so many earlier ones in the same terms, such as the tiers of a tariff.
-_MOST_TWINS = 8
+# A test is compared with so many earlier ones, as in the tiers of a tariff.
+_MOST_TIERS = 8
 
 
 class Lifted(NamedTuple):
@@ -44,15 +43,12 @@ class _Value(NamedTuple):
     passed: tuple[Form, ...] = ()  # earlier tests, on whose present sides alone these forms hold
 
 
-def lift(
-    program: Program, numbers: Sequence[Any], dtype: Any, given: Any = None, of_norms: bool = False
-) -> Lifted:
-    """`given` are the arguments that vary, if not all do."""
+def lift(program: Program, numbers: Sequence[Any], dtype: Any, looped: Any = None) -> Lifted:
+    """For the body of a loop, `looped` are the arguments that vary. Its norms are not lifted."""
     program = deduplicated(paths.flat(program), numbers)
-    given = program.arguments if given is None else given
-    lifter = _Lifter(program, numbers, dtype, given, of_norms, set())
+    lifter = _Lifter(program, numbers, dtype, looped, set())
     if lifter.gated:
-        lifter = _Lifter(program, numbers, dtype, given, of_norms, lifter.gated)
+        lifter = _Lifter(program, numbers, dtype, looped, lifter.gated)
     written = lifter.writer.written(map(lifter.slot, program.results))
     outer = paths.shape_the_front(program, set(lifter.written))
     sites = [norm.operation.sites[0] for norm in lifter.norms.values()]
@@ -61,16 +57,10 @@ def lift(
 
 class _Lifter:
     def __init__(
-        self,
-        program: Program,
-        numbers: Sequence[Any],
-        dtype: Any,
-        given: Any,
-        of_norms: bool,
-        spared: set[int],
+        self, program: Program, numbers: Sequence[Any], dtype: Any, looped: Any, spared: set[int]
     ) -> None:
-        self.program, self.of_norms, self.writer = program, of_norms, Writer(program)
-        self.dtype = dtype
+        self.program, self.writer, self.dtype = program, Writer(program), dtype
+        self.is_looped, given = looped is not None, program.arguments if looped is None else looped
         self.algebra = Algebra(self.writer, dtype)
         self.varying, self.readers = paths.varying(program, given), paths.readers(program)
         self.numbers = numbers_in(program, numbers)
@@ -79,7 +69,6 @@ class _Lifter:
         self.norms = norms.found(program, self.used, lambda k, n: self.holds(k, lambda a: a == n))
         self.written: dict[int, int] = {}  # the slots that take the place of others
         self.values: dict[int, _Value] = {}
-        self.hinges: dict[Any, list[tuple[Form, int, int]]] = collections.defaultdict(list)
         self.hinged: dict[int, frozenset[int]] = {}  # the terms behind the result of a kink
         # One whose weight jumps just where it bends, as in where(r > 0, a, b)·|r|, has two loads.
         self.gated: set[int] = set()
@@ -111,8 +100,9 @@ class _Lifter:
             self.compare(step, reads)
         elif name in paths.AFFINE or name == "select_n":
             results = self.follow(step)
-        elif (norm := self.norms.get(writes[0])) and self.of_norms:
+        elif (norm := self.norms.get(writes[0])) and not self.is_looped:
             results = [self.writer.add(norm.operation, *map(self.slot, norm.reads))]
+            self.lifted.append(dataclasses.replace(operation, name="norm"))
         elif norm:
             self.left.append(dataclasses.replace(operation, name="norm"))
         elif not self.used.isdisjoint(writes) and not self.is_smooth(step):
@@ -138,37 +128,24 @@ class _Lifter:
             shape, results = facts.operands[0].shape, self.program.results
             lifted = order.lifted(step, shape, self.readers, results) if len(reads) == 1 else None
             return None if lifted is None else [self.writer.add(lifted, *reads)]
-        pieces, kind = list(zip(reads, map(self.form, step.reads), strict=True)), facts.kinds[0]
+        pieces, kind = list(reads), facts.kinds[0]
         if name == "abs":
-            negated = self.algebra.applied("neg", pieces[0][1])
-            pieces.append((self.writer.call(jnp.negative, reads[0]), negated or {}))
+            pieces.append(self.writer.call(jnp.negative, reads[0]))
         result = self.pair(-1 if name == "min" else 1, pieces[0], pieces[1], kind)
         if name == "clamp":
-            result = self.pair(-1, (result, self.form(step.writes[0])), pieces[2], kind)
-        self.hinged[step.writes[0]] = terms(*(p[1] for p in pieces))
+            result = self.pair(-1, result, pieces[2], kind)
+        self.hinged[step.writes[0]] = terms(*map(self.form, step.reads))
         return [result]
 
-    def pair(self, sign: int, a: tuple[int, Form], b: tuple[int, Form], kind: Any) -> int:
+    def pair(self, sign: int, a: int, b: int, kind: Any) -> int:
         """The larger of the two, or with a negative sign the smaller."""
-        first, second = (a, b)[::sign]
-        h = self.writer.call(jnp.subtract, first[0], second[0])
-        bump = self.bump(h, self.algebra.applied("sub", first[1], second[1]), kind)
-        return self.writer.call(_extreme, a[0], b[0], h, bump, sign=sign)
+        h = self.writer.call(jnp.subtract, *(a, b)[::sign])
+        return self.writer.call(_extreme, a, b, h, self.bump(h, kind), sign=sign)
 
-    def bump(self, h: int, form: Form | None, kind: Any) -> int:
-        """That of max(h, 0). Where an earlier kink lies in the same place, it stands for both.
-
-        So their loads add up, as those of a price and a refund must: one of them is negative.
-        """
-        twins = [] if form is None else self.hinges[terms(form), kind.shape]
-        earlier = twins[-_MOST_TWINS:]
-        factors = [self.algebra.proportion(twin[0], form or {}) for twin in earlier]
+    def bump(self, h: int, kind: Any) -> int:
+        """That of max(h, 0)."""
         site = order.taped(_site, (Site(kind.shape),), shape=kind.shape, dtype=kind.dtype)
-        bump = self.writer.add(site, h, *factors)
-        for factor, (_, *twin) in zip(factors, earlier, strict=True):
-            bump = self.writer.call(_shared, h, bump, factor, *twin)
-        twins.append((form or {}, h, bump))
-        return bump
+        return self.writer.add(site, h)
 
     def compare(self, step: Step, reads: tuple[int, ...]) -> None:
         name, way = step.operation.name, 1 if step.operation.name in ("gt", "le") else -1
@@ -200,7 +177,7 @@ class _Lifter:
             return None
         if below is None or above is None:
             return None
-        passed = tuple(form for value in values for form in value.passed)[-_MOST_TWINS:]
+        passed = tuple(form for value in values for form in value.passed)[-_MOST_TIERS:]
         if test is None or not terms(below, above):
             self.values[slot] = _Value(below, above, test, passed)
             return None
@@ -219,11 +196,11 @@ class _Lifter:
         if difference is None or not terms(test.form) <= terms(difference):
             return None
         factor = self.algebra.proportion(test.form, difference)
-        bump = self.bump(test.h, test.form, step.operation.facts.kinds[0])
+        bump = self.bump(test.h, step.operation.facts.kinds[0])
         # For the next tier of a tariff. A side that bends in this same place tells no slope.
         present = self.algebra.chosen(test.h, below, above)
         self.values[step.writes[0]] = _Value(present, present, None, (*passed, test.form))
-        twins = [self.algebra.proportion(form, test.form) for form in passed]
+        twins = [self.algebra.proportion(form, test.form, exact=True) for form in passed]
         return [self.writer.call(_bumped, step.writes[0], factor, bump, *twins)]
 
     def scan(self, step: Step, reads: tuple[int, ...]) -> Sequence[int] | None:
@@ -246,16 +223,8 @@ class _Lifter:
         return step.writes
 
 
-def _site(tape: Tape, h: Array, *factors: Array, shape: Any, dtype: Any) -> list[Array]:
-    shared = sum(map(jnp.abs, factors)) > 0
-    return [tape.kink(jnp.broadcast_to(jnp.where(shared, np.nan, h), shape).astype(dtype))]
-
-
-def _shared(h: Array, bump: Array, factor: Array, twin: Array, its_bump: Array) -> Array:
-    """max(α·h, 0) is |α|·max(h, 0), plus α·h for a negative α."""
-    factor = factor.astype(bump.dtype)
-    theirs = jnp.abs(factor) * (hinge(twin) + its_bump) + jnp.minimum(factor, 0) * twin
-    return jnp.where(factor == 0, bump, theirs - hinge(h))
+def _site(tape: Tape, h: Array, shape: Any, dtype: Any) -> list[Array]:
+    return [tape.kink(jnp.broadcast_to(h, shape).astype(dtype))]
 
 
 def _extreme(a: Array, b: Array, h: Array, bump: Array, sign: int) -> Array:

@@ -40,9 +40,10 @@ def varying(program: Program, given: Iterable[int]) -> set[int]:
     return found
 
 
-def differentiated(program: Program, given: Iterable[int]) -> set[int]:
-    """The slots through which a derivative passes from these to the results."""
-    moving, steps = set(given), [step for step in program.steps if not _is_cut(step.operation)]
+def differentiated(program: Program, given: Iterable[int], surely: bool = True) -> set[int]:
+    """The slots through which a derivative passes from these to the results, or at least may."""
+    moving = set(given)
+    steps = [step for step in program.steps if not _is_cut(step.operation, surely)]
     for operation, reads, writes in steps:
         if not moving.isdisjoint(reads):
             kinds = zip(writes, operation.facts.kinds, strict=True)
@@ -54,9 +55,9 @@ def differentiated(program: Program, given: Iterable[int]) -> set[int]:
     return used
 
 
-def _is_cut(operation: Operation) -> bool:
+def _is_cut(operation: Operation, by_rules: bool) -> bool:
     """Whether no derivative passes: `logsumexp` and `softmax` hide their maximum like this."""
-    hidden = operation.name == "custom_jvp_call" and not operation.inner[0].steps
+    hidden = by_rules and operation.name == "custom_jvp_call" and not operation.inner[0].steps
     return hidden or operation.name in ("stop_gradient", "sign", *ROUNDINGS)
 
 

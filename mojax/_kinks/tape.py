@@ -28,6 +28,10 @@ class Site(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self.ranks or self.is_norm)
+
 
 def split(flat: Array, sites: Sequence[Site]) -> list[Array]:
     ends = np.cumsum([0, *(site.size for site in sites)]).tolist()
@@ -60,11 +64,6 @@ class Tape:
 def is_kink(h: Array) -> Array:
     """A row too large to square, as for an infinite bound or a mask, is none."""
     return jnp.abs(h) < float(jnp.finfo(h.dtype).max) ** 0.4
-
-
-def hinge(h: Array) -> Array:
-    """max(h, 0). At 0 it has the slope of the lower side, as the engines assume."""
-    return jnp.where(h <= 0, 0, h)
 
 
 def larger(a: Array, b: Array, h: Array) -> Array:

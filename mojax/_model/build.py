@@ -2,13 +2,14 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mojax._forms.forms import SetForm
-from mojax._kinks.paths import kinks_in
 from mojax._kinks.tape import Tape
 from mojax._model import choices, rules
 from mojax._model.bending import constant_hessians
@@ -24,6 +25,8 @@ from mojax._tracing.traced import Traced, trace
 from mojax._values import checks
 from mojax._values.constant import Constant
 
+_ROOTS = frozenset({"sqrt", "pow"})
+
 
 def _left_to_prox(staged: Staged, as_rows: bool) -> tuple[list[Term], list[Region]]:
     terms, regions = staged.terms(), staged.regions()
@@ -37,15 +40,17 @@ def check(staged: Staged, as_rows: bool) -> None:
     checks.enforce(rules.requirements(*_left_to_prox(staged, as_rows), staged.layout.size))
 
 
-def build(staged: Staged, as_rows: bool, as_prox: bool) -> Model:
+def build(staged: Staged, as_rows: bool, as_prox: bool, start: Any = 0, tol: Any = 0) -> Model:
     """Inside `jit`: the penalties and the constraints, traced once as rows, as a prox, or both.
 
     With both, the prox gets the penalties that have one, the bounds, and a set that has no rows.
+    Only rows need a `start`, near which the functions may be evaluated, and `tol`.
     """
     joint = None if staged.joint is None else Traced(staged.constants(), staged.joint, ()).hoisted()
     staged = staged.hoisted()
     m, dtype, feasible = staged.m, staged.dtype, feasible_of(staged)
     point, weights = staged.layout.kind(dtype), jax.ShapeDtypeStruct((m,), dtype)
+    start, tol = jnp.full(point.shape, start, dtype), jnp.asarray(tol, dtype)
     requirements, tied = list(staged.requirements()), []
     requirements += choices.requirements(staged.regions(), point.size, dtype)
     prox = projection = smoothed = None
@@ -56,20 +61,22 @@ def build(staged: Staged, as_rows: bool, as_prox: bool) -> Model:
         tied = tied_coordinates(terms, region, point.size)
         if as_rows:
             mask = np.any([np.zeros(point.size, bool), *tied], axis=0)
-            smoothed = smoothed_of(staged, joint, feasible.bounds, mask)
+            smoothed = smoothed_of(staged, joint, feasible.bounds, mask, start)
             region = region if smoothed.kept is None else SetForm(bounds=tuple(smoothed.kept))
         project = projection_of(region, dtype)
         if terms or region:
             prox = trace(prox_of(terms, region, project, dtype), point, weights, point, point)
         projection = trace(lambda v: project(v, 1), point) if region else None
+    smooth = _with_finite_slopes(staged, joint)
     model = Model(
-        _with_finite_slopes(staged, joint),
+        smooth,
+        None if smooth is staged.smooth else staged.smooth,
         trace(partial(penalty_values, staged.terms(), m), point) if staged.terms() else None,
         prox,
         projection,
         pieces(staged.terms(), dtype),
         feasible,
-        None if as_prox else kinks_of(staged, joint),
+        None if as_prox else kinks_of(staged, joint, start, tol),
         smoothed,
         checks.all_hold(requirements),
         _traits(staged, as_rows, tied),
@@ -95,6 +102,7 @@ def _traits(staged: Staged, as_rows: bool, tied: list[np.ndarray]) -> Traits:
     functions = staged.functions()
     differentiated = staged.differentiated() if as_rows else functions[:1]
     callbacks = [each for each in staged.operations() if "callback" in each.name]
+    names = {each.name for function in differentiated for each in function.program.operations()}
     return Traits(
         n=staged.layout.size,
         maximize=staged.maximize,
@@ -102,7 +110,8 @@ def _traits(staged: Staged, as_rows: bool, tied: list[np.ndarray]) -> Traits:
         tied=Constant(tied),
         modes=modes_of(differentiated, staged.layout.kind(staged.dtype)),
         is_dear=are_dear(differentiated),
-        is_kinked=not as_rows and any(kinks_in(staged.smooth.program)),
+        has_roots=not are_dear(differentiated) and not _ROOTS.isdisjoint(names),
+        is_kinked=staged.is_kinked,
         skips_nan=bool(callbacks) and all(map(is_wrapped, callbacks)),
         data=max((np.size(leaf) for leaf in jax.tree.leaves(functions)), default=0),
         can_share_cores=staged.can_share_cores(),

@@ -32,6 +32,7 @@ class Feasible:
     choices: Choices | None  # the rest is then its relaxation
     is_simplex: bool = jax.tree.static()
     can_be_missed: bool = jax.tree.static()  # by a method that never leaves the bounds
+    is_convex: bool = jax.tree.static()  # whatever the user's functions are
 
     def rows(self, x: Array) -> Array:
         return x[:0] if self._rows is None else self._rows.one(x)
@@ -41,15 +42,15 @@ class Feasible:
         limits = fun[:0] if self.limits is None else fun - self.limits
         return jnp.maximum(0, chained([_excess(values, self.row_bounds), limits]))
 
+    def missed(self, fun: Array, values: Array) -> Array:
+        """The bound that each misses, if it misses one."""
+        lower, upper = self.row_bounds
+        limits = fun[:0] if self.limits is None else self.limits
+        return chained([jnp.where(values < lower, lower, upper), limits])
+
     def holds(self, fun: Array, values: Array, share: float) -> Array:
         """Whether no row or limit is missed by more than this share of its bound."""
-        bounds = self.row_bounds
-        if self.limits is not None:
-            values = chained([values, fun])
-            limits = jnp.stack([jnp.full_like(fun, -jnp.inf), self.limits])
-            bounds = chained([bounds, limits], axis=1)
-        slack = share * jnp.abs(bounds)
-        return jnp.all((values >= bounds[0] - slack[0]) & (values <= bounds[1] + slack[1]))
+        return jnp.all(self.excess(fun, values) <= share * jnp.abs(self.missed(fun, values)))
 
 
 def feasible_of(staged: Staged) -> Feasible:
@@ -71,6 +72,7 @@ def feasible_of(staged: Staged) -> Feasible:
         choices,
         len(forms) == 1 and forms[0].total is not None,
         bool(rows or limits or len(boxes) > 1),
+        not limits and not staged.has_constraint_functions(),
     )
 
 
@@ -100,15 +102,20 @@ def _excess(values: Array, bounds: Array) -> Array:
     return jnp.maximum(bounds[0] - values, values - bounds[1])
 
 
-def violation(staged: Staged, x: Array, fun: Array) -> Array:
-    """The most by which a point misses a constraint, in that one's units. `fun` is minimised."""
+def violation(staged: Staged, x: Array, fun: Array, values: Array | None = None) -> Array:
+    """The most by which a point misses a constraint, in that one's units.
+
+    `fun` is minimised, and `values` are those of the rows, if they are known.
+    """
     excesses = [jnp.zeros(1, x.dtype)]
+    values = row_values(staged, x) if values is None else values
     for _, form in staged.regions():
         if form.bounds:
             excesses.append(_excess(x, _box(staged, form)))
         if (rows := form.rows) is not None:
-            bounds = _pair((rows.lower, rows.upper), math.prod(rows.shape), x.dtype)
-            excesses.append(rows.excess(x) if rows.excess else _excess(rows.values(x), bounds))
+            own, values = jnp.split(values, [math.prod(rows.shape)])
+            bounds = _pair((rows.lower, rows.upper), len(own), x.dtype)
+            excesses.append(rows.excess(x) if rows.excess else _excess(own, bounds))
         if form.limits is not None:
             excesses.append(fun - _limits(staged, form))
     return jnp.max(chained(excesses))

@@ -17,7 +17,7 @@ from mojax._model.jacobian import MAX_SEPARATE_ROWS, Jacobian
 from mojax._model.kinks import Kinks, Values
 from mojax._model.modes import Modes, in_both_modes
 from mojax._model.smoothed import Smoothed
-from mojax._numerics.arithmetic import dot
+from mojax._numerics.arithmetic import chained, dot, epsilon, probe
 from mojax._statement.staged import joined, signed
 from mojax._tracing.traced import Traced
 from mojax._values import checks
@@ -35,6 +35,7 @@ class Traits(NamedTuple):
     modes: Modes  # of the functions that get differentiated
     is_dear: bool  # whether they are like a simulator
     is_kinked: bool  # whether f is, where its kinks are not rows
+    has_roots: bool  # whose slope at 0 may be NaN
     skips_nan: bool  # whether they return at once from a point that is NaN
     data: int  # the size of the largest array that a function reads
     can_share_cores: bool
@@ -49,6 +50,7 @@ class Model:
     """
 
     _smooth: Traced
+    _written: Traced | None  # f as the user wrote it, where the first has its norms lifted
     _penalty: Traced | None
     _prox: Traced | None
     _project: Traced | None
@@ -128,11 +130,18 @@ class Model:
     def objectives(self, u: Array) -> Array:
         return self.smooth(u) + self.penalty(u)
 
+    def as_written(self, x: Array) -> tuple[Array, Array]:
+        """F and the constraints' rows, with nothing lifted, blended or rescaled."""
+        own = dataclasses.replace(
+            self, _smooth=self._written or self._smooth, blend=None, units=None
+        )
+        return own.objectives(x), self.feasible.rows(x)
+
     def values(self, x: Array, bumps: Array | None = None, with_f: bool = True) -> Values:
         """All that an engine with rows needs. `with_f` is whether f counts in the objectives."""
         assert self.kinks is not None
         bumps = jnp.zeros(self.kinks.count, x.dtype) if bumps is None else bumps
-        penalty, kinks, *rest = self.kinks.function(x, bumps)
+        penalty, kinks, *rest = self.kinks(x, bumps)
         smooth, constraints = rest or (self.smooth(x) if with_f else 0, self.feasible.rows(x))
         return Values(constraints, penalty + smooth if with_f else penalty, kinks)
 
@@ -158,6 +167,18 @@ class Model:
     def project(self, x: Array) -> Array:
         """The nearest point of the constraint, in the user's own units."""
         return x if self._project is None else self._project.one(x)
+
+    def off_the_tip(self, x: Array) -> Array:
+        """A start, moved a little if it has no slope, as 0 has none for the root of a square."""
+        if not self.traits.has_roots:
+            return x
+        frozen, still = jax.lax.stop_gradient((self, x))
+        slopes = frozen.gradient(lambda x: jnp.sum(chained(frozen.inspected(x))))(still)
+        lengths = epsilon(x) ** 0.5 * jnp.maximum(1, jnp.abs(still))
+        moves = lengths * jnp.abs(probe(x.shape, jnp.uint32(0), x.dtype))
+        if (bounds := frozen.feasible.bounds) is not None:
+            moves = jnp.where(still + moves < bounds[1], moves, -moves)
+        return jnp.where(jnp.isnan(slopes), x + moves, x)
 
     def gradient(self, function: Callable[[Array], Any], has_aux: bool = False) -> Any:
         return (jax.grad if self.traits.modes.reverse else jax.jacfwd)(function, has_aux=has_aux)

@@ -21,6 +21,7 @@ from mojax._forms.separable import Separable, clip
 from mojax._forms.simplex import prox_on_simplex
 from mojax._kinks.tape import Site, Tape, is_kink, split
 from mojax._model.feasible import row_values
+from mojax._model.twins import Twins, twins_of
 from mojax._numerics.arithmetic import ratio, tiny
 from mojax._statement.staged import Staged, joined, penalty_values
 from mojax._tracing.traced import Traced, trace
@@ -127,12 +128,22 @@ class Smoothed:
         return joined([values[:0], *each])
 
 
-def smoothed_of(staged: Staged, joint: Traced | None, bounds: Any, tied: np.ndarray) -> Smoothed:
+def _as_leaders(twins: Twins, bumps: Array, shares: Array, steps: Array) -> tuple[Array, ...]:
+    """Each kink is smoothed as its leader is."""
+    shares, steps = shares[twins.leaders], steps[twins.leaders] / jnp.abs(twins.factors)
+    return twins.bumps(bumps), jnp.where(twins.factors < 0, 1 - shares, shares), steps
+
+
+def smoothed_of(
+    staged: Staged, joint: Traced | None, bounds: Any, tied: np.ndarray, start: Array
+) -> Smoothed:
     """`tied` are the coordinates whose prox cannot take their `bounds`."""
     sites = [] if joint is None else joint.program.sites
     sites += [site for _, form, _ in staged.terms() if form.kinked for site in form.kinked.sites]
+    twins = twins_of(staged, joint, [], sites, start)
 
-    def function(x: Array, *given: Array) -> Parts:
+    def function(x: Array, bumps: Array, own: Array, steps: Array) -> Parts:
+        given = (bumps, own, steps) if twins is None else _as_leaders(twins, bumps, own, steps)
         tape = _Smoothing(zip(*(split(array, sites) for array in given), strict=True))
         known = staged if joint is None else staged.with_results(joint(x, tape=tape))
         objectives = staged.signed(joined(known.smooth(x)))
@@ -141,6 +152,11 @@ def smoothed_of(staged: Staged, joint: Traced | None, bounds: Any, tied: np.ndar
                 objectives += jnp.asarray(owners, x.dtype) * form.kinked.value(x, tape)
         penalty = penalty_values([t for t in known.terms() if not t.form.kinked], staged.m, x)
         kinks, shares = (joined([x[:0], *(row[k] for row in tape.rows)]) for k in range(2))
+        if twins is not None:
+            kinks, shares = (
+                jnp.where(twins.follows, 0, kinks),
+                jnp.where(twins.follows, own, shares),
+            )
         return Parts(objectives, penalty, row_values(known, x), kinks, shares)
 
     each = jax.ShapeDtypeStruct((sum(site.size for site in sites),), staged.dtype)

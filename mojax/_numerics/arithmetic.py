@@ -48,7 +48,7 @@ def short_dot(a: Array, b: Array) -> Array:
 
 
 def chained(parts: Sequence[Any], axis: int = 0) -> Array:
-    """`concatenate`. JAX 0.10.2 corrupts a program that slices one whose last part is empty."""
+    """`concatenate`. JAX 0.10 corrupts a program that slices one whose last part is empty."""
     return jnp.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
 
 
@@ -80,6 +80,14 @@ def normalise(weights: Array) -> Array:
 
 def all_finite(*arrays: Array) -> Array:
     return jnp.all(jnp.isfinite(chained([array.ravel() for array in arrays])))
+
+
+def mixed_bits(bits: Array) -> Array:
+    """A permutation of the 32-bit numbers, in which each bit depends on all."""
+    for _ in range(3):
+        bits *= jnp.uint32(0x9E3779B1)
+        bits ^= bits >> 15
+    return bits
 
 
 def noise(shape: tuple[int, ...], key: Array, dtype: Any) -> Array:

@@ -15,7 +15,7 @@ _CALLED = {
     "min": "minimum or clip",
     "reduce_max": "max",
     "reduce_min": "min",
-    "norm": "a Euclidean norm, which only mojax.AugmentedLagrangian() lifts",
+    "norm": "a Euclidean norm",
 }
 _MOST_NAMED = 5
 _STALLED = (Status.PRECISION, Status.LINE_SEARCH, Status.MAX_ITER)
@@ -32,7 +32,7 @@ class Notes(NamedTuple):
     constraints: tuple[str, ...] = ()  # the kind of each
     kinks: tuple[str, ...] = ()  # the primitives with a kink that the method took for smooth
     lines: tuple[str, ...] = ()  # where each was written
-    roundings: tuple[str, ...] = ()  # the line of one that leaves f no slope
+    roundings: tuple[str, ...] = ()  # the line of a step that leaves f no slope
 
     @property
     def has_designs(self) -> bool:
@@ -47,11 +47,12 @@ def messages(solution: Any) -> list[str]:
         texts |= {status: _about_kinks(notes, status) for status in _STALLED}
     if notes.roundings:
         texts[Status.PRECISION] = (
-            f"f has no slope where it rounds x ({notes.roundings[0]}), so no point can be shown to "
-            "be optimal. Leave the rounding out, and state it with mojax.constraints.Integer."
+            f"f has no slope where it rounds, counts or compares ({notes.roundings[0]}), so no "
+            "point can be shown to be optimal. State a rounding with mojax.constraints.Integer, "
+            "and put a smooth stand-in, such as jax.nn.sigmoid, in place of a comparison."
         )
     result = [texts[code] for code in codes.tolist()]
-    infeasible = np.flatnonzero(codes == Status.INFEASIBLE)
+    infeasible = np.flatnonzero((codes == Status.INFEASIBLE) | (codes == Status.NOT_FOUND))
     if infeasible.size and notes.constraints and not is_traced(solution.multipliers):
         loaded = [_is_loaded(entry, codes.size) for entry in solution.multipliers]
         for k in infeasible:

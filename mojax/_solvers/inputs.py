@@ -91,6 +91,6 @@ def flatten(
 ) -> tuple[Model, Array, Array]:
     """Inside `jit`: the model, the points as rows, and tol in their dtype."""
     tol = jax.lax.stop_gradient(jnp.asarray(tol, staged.dtype))
-    model = build.build(staged, engine.takes_rows, engine.takes_prox)
-    model = model.requiring(checks.positive(tol, "tol"))
-    return model, staged.layout.ravel(points, staged.dtype), tol
+    points = staged.layout.ravel(points, staged.dtype)
+    model = build.build(staged, engine.takes_rows, engine.takes_prox, points[0], tol)
+    return model.requiring(checks.positive(tol, "tol")), points, tol

@@ -13,6 +13,7 @@ from mojax._engines.engine import Goal
 from mojax._host.compile import compiled
 from mojax._host.guest import entry_point
 from mojax._host.machine import beside
+from mojax._model import feasible
 from mojax._results.report import warn_of_failures
 from mojax._results.solution import Solution
 from mojax._solvers import inputs, outputs
@@ -99,9 +100,11 @@ def _merit(staged: Staged, points: PyTree, tol: Array, plan: loop.Plan, batched:
     value = jnp.where(outside, jnp.inf, proven + (average - jax.lax.stop_gradient(average)))
     if reached.multipliers is not None:
         reached = reached._replace(multipliers=jnp.where(outside[:, None], 0, reached.multipliers))
-    violation = outputs.violations(plan, staged, model, points, fun)
-    solution = outputs.solution(plan, staged, model, reached)
-    solution = dataclasses.replace(solution, fun=value, violation=violation)
+    stated, given = jax.lax.stop_gradient((staged, (points, fun)))
+    violation = map_lanes(lambda point: feasible.violation(stated, *point), given, width)
+    solution = outputs.solution(plan, staged, model, tol, reached)
+    status = jnp.where(outside, Status.INFEASIBLE.value, solution.status)
+    solution = dataclasses.replace(solution, fun=value, violation=violation, status=status)
     return solution if batched else take(solution, 0)
 
 

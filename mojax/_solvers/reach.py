@@ -16,7 +16,7 @@ from mojax._engines.engine import Answer, Goal, Lane, Signs
 from mojax._host.compile import compiled
 from mojax._host.machine import on_one_cpu
 from mojax._model.model import Model
-from mojax._solvers.outputs import Reached
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import PyTree, namespace
 
@@ -88,7 +88,11 @@ def reach_from_python(plan: Plan, model: Model, tol: Array, task: Task) -> _Solv
 @compiled("plan")
 def _started(plan: Plan, model: Model, task: Task) -> Run:
     (starts, goals, skip, _), width = task, plan.width(model, len(task.starts))
-    lanes = map_lanes(lambda lane: plan.engine.start(model, *lane), (starts, goals), width)
+
+    def start(lane: tuple[Array, Goal]) -> Lane:
+        return plan.engine.start(model, model.off_the_tip(lane[0]), lane[1])
+
+    lanes = map_lanes(start, (starts, goals), width)
     lanes = lanes._replace(status=jnp.where(skip == Status.RUNNING.value, lanes.status, skip))
     return Run.of(plan, model, lanes)
 

@@ -26,6 +26,7 @@ from mojax._results.solution import Solution
 from mojax._results.states import upgraded
 from mojax._solvers import inputs, outputs
 from mojax._solvers.inputs import DEFAULT_MAX_ITER, DEFAULT_TOL
+from mojax._solvers.reached import Reached
 from mojax._statement.methods import Method
 from mojax._statement.problem import Problem
 from mojax._statement.staged import Staged
@@ -223,10 +224,11 @@ def _begun(
 ) -> tuple[Model, Array, Lane | Array, Run]:
     model, origins, tol = inputs.flatten(plan.engine, staged, points, tol)
     if states is not None:
+        none = jnp.zeros(len(origins), tol.dtype)  # each lane finds its gap anew, or has converged
         # They take the x of the earlier solution, and the dtype of this solve.
         origins = jax.tree.map(
             lambda leaf: leaf.astype(tol.dtype) if jnp.issubdtype(leaf, jnp.floating) else leaf,
-            (batch_of_one(states) if single else states)._replace(x=origins),
+            (batch_of_one(states) if single else states)._replace(x=origins, gap=none),
         )
     frozen, lanes = jax.lax.stop_gradient((model, origins))
     width = plan.width(model, lane_count(lanes))
@@ -257,7 +259,7 @@ def _advanced(
     if (history := run.history) is not None:
         x = None if history.x is None else staged.layout.variables(history.x)
         history = history._replace(fun=staged.signed(history.fun), x=x)
-    solution = outputs.solution(plan, staged, model, outputs.Reached.of(answers, final))
-    state = final._replace(x=final.x[:, :0])  # the solution holds x already
+    solution = outputs.solution(plan, staged, model, tol, Reached.of(answers, final))
+    state = final._replace(x=final.x[:, :0], gap=None)  # the solution holds x already
     solution = dataclasses.replace(solution, history=history, _state=state, method=method)
     return run, take(solution, 0) if single else solution

@@ -58,6 +58,9 @@ class Staged:
     maximize: tuple[bool, ...] = jax.tree.static()
     # `differentiated` as one, with their constants in turn: each kink a site, and no work repeated.
     joint: Program | None = jax.tree.static(default=None)
+    # If an objective moves only in steps, every point would pass for stationary.
+    has_slope: bool = jax.tree.static(default=True)
+    is_kinked: bool = jax.tree.static(default=False)  # whether f has kinks that are not lifted
 
     @property
     def m(self) -> int:
@@ -79,6 +82,9 @@ class Staged:
         kinds = self._penalties + self._constraints
         own = [getattr(kind, "functions", ())[: kind._smooth_functions] for kind in kinds]
         return [self.smooth, *(function for functions in own for function in functions)]
+
+    def has_constraint_functions(self) -> bool:
+        return any(kind._smooth_functions for kind in self._constraints)
 
     def constants(self) -> list[Any]:
         return [number for each in self.differentiated() for number in each.constants]

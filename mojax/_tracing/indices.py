@@ -1,11 +1,8 @@
 """Constant indices that are out of range, which JAX would clamp or drop without a word."""
 
-import itertools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from mojax import _unstable as unstable
@@ -34,7 +31,6 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "sub": lambda a, b, **_: a - b,
 }
 _INDEXING = ("dynamic_slice", "gather", "scatter")
-_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def check_indices(closed: Any, what: str) -> None:
@@ -55,7 +51,7 @@ def check_indices(closed: Any, what: str) -> None:
         for inner in unstable.jaxprs_in(equation.params):
             if not unstable.is_from_jax(inner):
                 check_indices(inner, what)
-        if equation.primitive.name.startswith(_INDEXING) and not _may_have_mode(equation):
+        if equation.primitive.name.startswith(_INDEXING) and not unstable.may_have_mode(equation):
             shape = equation.invars[0].aval.shape
             for axis, indices in _indices(equation, value):
                 if np.any(outside := (indices < 0) | (indices >= shape[axis])):
@@ -66,19 +62,6 @@ def check_indices(closed: Any, what: str) -> None:
                         f"{unstable.line_of(equation.source_info)}. If that is meant, write "
                         ".at[index].get(mode='clip') or .at[index].set(value, mode='drop')"
                     )
-
-
-def _may_have_mode(equation: Any) -> bool:
-    """Whether it comes from a call that takes `mode=`, in a function that passes that keyword.
-
-    The equation itself is the same with "clip" or "drop" as with no mode.
-    """
-    traceback = equation.source_info.traceback
-    for called, caller in itertools.pairwise(traceback.raw_frames()[0] if traceback else ()):
-        if not caller.co_filename.startswith(_JAX):
-            keywords = (names for names in caller.co_consts if isinstance(names, tuple))
-            return "mode" in called.co_varnames and any("mode" in names for names in keywords)
-    return False
 
 
 def _indices(equation: Any, value: Callable[[Any], Any]) -> Iterator[tuple[int, Any]]:

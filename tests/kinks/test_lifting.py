@@ -184,7 +184,7 @@ def test_rounding_that_leaves_no_slope_is_no_success(tmp_path):
     ],
 )
 def test_rounding_beside_a_slope_is_left_alone(f):
-    assert choice(f).rounding is None
+    assert choice(f).step is None
 
 
 @pytest.mark.parametrize(

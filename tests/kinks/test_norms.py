@@ -1,4 +1,6 @@
-"""Euclidean norms, whose kink at 0 only `AugmentedLagrangian` lifts."""
+"""Euclidean norms, whose kink is at 0."""
+
+import warnings
 
 import cvxpy as cp
 import jax
@@ -8,11 +10,9 @@ import pytest
 
 import mojax
 from benchmarks.large_problems import Large
-from mojax import Status
 from mojax._engines.choice import chosen
 from mojax._statement.problem import stage
 from mojax._values.layout import Layout
-from tests.helpers import fails
 
 METHOD = mojax.AugmentedLagrangian()
 GRID = np.arange(6.0).reshape(3, 2) - 2
@@ -49,8 +49,8 @@ def test_many_norms_choose_the_method_and_others_are_named():
         return jnp.sum(jnp.linalg.norm(jnp.diff(x, axis=0), axis=1))
 
     assert _choice(variation, np.ones((100, 2))).method == METHOD
-    assert _choice(jnp.linalg.norm, np.ones((100, 2))).method == mojax.Adaptive()
-    assert [kink.name for kink in _choice(variation, GRID).kinks] == ["norm"]
+    assert _choice(jnp.linalg.norm, np.ones((100, 2))).method == mojax.InteriorPoint()
+    assert [kink.name for kink in _choice(variation, GRID, mojax.Adaptive()).kinks] == ["norm"]
 
 
 @pytest.mark.slow
@@ -91,19 +91,34 @@ def test_group_shrinkage_and_its_derivative():
 
 
 @pytest.mark.slow
-def test_the_end_at_which_a_residual_vanishes():
+@pytest.mark.parametrize("method", [None, METHOD], ids=["ip", "al"])
+def test_the_end_at_which_a_residual_vanishes(method):
     problem = mojax.Problem(lambda x: (jnp.linalg.norm(x - GRID), jnp.sum(x**2)))
-    front = mojax.pareto_front(problem, 0 * GRID, 5, method=METHOD)
+    front = mojax.pareto_front(problem, 0 * GRID, 5, method=method)
     distance, size = np.asarray(front.fun).T
     assert front.success.all() and distance[0] < 1e-3
     np.testing.assert_allclose(distance + size**0.5, np.linalg.norm(GRID), atol=1e-3)
-    with fails(Status.PRECISION):
-        stalled = mojax.pareto_front(problem, 0 * GRID, 5)
-    assert "AugmentedLagrangian" in stalled.message[0]
+
+
+@pytest.mark.slow
+def test_two_facilities_that_are_tied_together_move_as_one(dtype):
+    sites = np.array([[20.0, 5], [30, 10]])
+
+    def f(x):
+        return np.array([3, 1]) @ jnp.linalg.norm(x - sites, axis=1) + 30 * jnp.linalg.norm(
+            x[0] - x[1]
+        )
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error" if dtype == "float64" else "ignore", mojax.ConvergenceWarning)
+        solution = mojax.solve(mojax.Problem(f), np.zeros((2, 2)))
+    assert solution.fun[0] == pytest.approx(125**0.5, rel=1e-4 if solution.success else 0.05)
+    with pytest.warns(mojax.ConvergenceWarning, match="Euclidean norm"):
+        mojax.solve(mojax.Problem(f), np.zeros((2, 2)), method=mojax.Adaptive())
 
 
 def test_a_root_of_a_long_sum_from_a_python_loop():
     def f(x):
         return jnp.sqrt(sum(1500 * [x[0, 0] ** 2], x[1, 0] ** 2))
 
-    assert [kink.name for kink in _choice(f, GRID).kinks] == ["norm"]
+    assert [kink.name for kink in _choice(f, GRID, mojax.Adaptive()).kinks] == ["norm"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._engines.engine import Answer, Engine, Goal, Signs, is_paused, is_running
-from mojax._engines.interior import implicit, slopes, start, turn
+from mojax._engines.interior import implicit, slopes, start, tips, turn
 from mojax._engines.interior.rows import Rows, box, inside
 from mojax._engines.interior.state import State
 from mojax._model.model import Model
@@ -50,7 +50,7 @@ class InteriorEngine(Engine):
         return start.start(model, x0, goal, self._takes_secants(model))
 
     def turn(self, model: Model, tol: Array, lane: State) -> State:
-        return turn.turn(model, tol, lane)
+        return turn.turn(tips.rounded(model, lane.goal, lane), tol, lane)
 
     def resume(self, model: Model, lane: State) -> State:
         """A paused lane goes on. With a verdict, or another problem, it starts anew at its x."""
@@ -69,7 +69,7 @@ class InteriorEngine(Engine):
         return implicit.answer_from(turn.rows_of(model, lane), lane.x, lane.duals)
 
     def answer(self, model: Model, goal: Goal, final: State, accuracy: float) -> Answer:
-        return implicit.differentiable_answer(model, goal, final)
+        return implicit.differentiable_answer(tips.rounded(model, goal, final), goal, final)
 
     def signs(self, model: Model, lane: State) -> Signs:
         # A solve that stalls at the tip of a cone sees a curvature that holds nowhere else.

@@ -16,7 +16,7 @@ from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.stack import Stack
 from mojax._engines.interior.state import State
 from mojax._forms.forms import VectorMap
-from mojax._numerics.arithmetic import chained, ratio, summed, tiny
+from mojax._numerics.arithmetic import chained, epsilon, ratio, summed, tiny
 from mojax._values.trees import select
 
 # A slack or dual that is set by hand keeps this share of itself, to stay near the central path.
@@ -62,6 +62,15 @@ def rounded(rows: Rows, state: State, jacobian: Stack) -> VectorMap | None:
     tilts = ratio(rows.net(state.duals), summed(state.duals))[rows.kinks]
     tilts = jnp.where(state.mode.polishing > 0, 0, tilts)
     return lambda step: tilts * jacobian.apply(step)[rows.kinks]
+
+
+def margins(rows: Rows, duals: Array, noise: Array) -> Array:
+    """x stays clear of a side so steep that the `noise` of its row would show in the objective.
+
+    That is the side of a large price on a shortfall. Its dual takes all but a hair of the load.
+    """
+    is_steep = rows.is_kink & (duals < epsilon(duals) ** 0.5 * duals[::-1])
+    return jnp.where(is_steep, 2 * noise[None], 0)
 
 
 def _central(h: Array, level: Array) -> Array:

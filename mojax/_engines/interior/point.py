@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mojax._engines.interior import secant, slopes
-from mojax._engines.interior.kinks import KEPT, reloaded, rounded
+from mojax._engines.interior.kinks import KEPT, margins, reloaded, rounded
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.scaling import Scales, measure
 from mojax._engines.interior.stack import Stack
@@ -58,6 +58,8 @@ def evaluate(rows: Rows, state: State, aim: Array | float) -> tuple[Rows, Point]
         known = secant.updated(rows, state, values, jacobian, given)
         state, hessian = state._replace(mode=state.mode._replace(secant=known)), known.matrix
     scales = measure(rows, state, values, jacobian, diagonal_of(hessian), aim)
+    if rows.parts.count:
+        rows = rows.with_margins(margins(rows, duals, scales.noise))
 
     residuals = rows.residuals(rows.sides(values, slacks), duals)[1]
     noise, units = jnp.where(state.mode.polishing > 0, 0, scales.noise), scales.row_units[None]

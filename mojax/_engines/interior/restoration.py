@@ -10,11 +10,11 @@ from jax import Array
 from mojax._engines.engine import is_running
 from mojax._engines.interior import filter as filters
 from mojax._engines.interior.point import Point
-from mojax._engines.interior.rows import Rows
+from mojax._engines.interior.rows import Rows, inside
 from mojax._engines.interior.start import centred
 from mojax._engines.interior.state import State
-from mojax._engines.interior.verdict import standing
-from mojax._numerics.arithmetic import epsilon
+from mojax._engines.interior.verdict import growth_of, is_lost, standing
+from mojax._numerics.arithmetic import epsilon, tiny
 from mojax._unstable import unvmap_any
 from mojax._values.trees import select
 
@@ -32,13 +32,19 @@ def switched(rows: Rows, state: State, moved: State, point: Point, length: Array
     stuck = (length < _SHORTEST) | (moved.evidence.stalls >= _PATIENCE)
     stuck |= jnp.sum(jnp.abs(point.duals * point.residuals)) > _DIVERGED * worth
     restored = (scales.violation <= state.mode.restoring) | (violation == 0)
+    restored |= moved.evidence.feasible & (state.mode.restoring == tiny(length))
     switch = jnp.where(rows.restoring, restored, stuck & (violation > epsilon(length) ** 0.5))
-    switch &= is_running(moved) & (moved.mode.polishing == 0)
+    lost = is_lost(rows, state, point)
+    switch = (switch | lost) & is_running(moved) & (moved.mode.polishing == 0)
 
     def begin() -> State:
         other = Rows(rows.model, state.goal, restoring=jnp.logical_not(rows.restoring))
-        fresh = centred(other, state, point.values, point.jacobian, jnp.int32(0))
-        enough = jnp.where(rows.restoring, 0, _REDUCTION**2 * scales.violation)
+        # Far out, rounding hides the misses. So a lost lane returns, and mends them all.
+        z = inside(state.z / growth_of(state, point), rows.box)
+        z, values = select(lost, (z, point.jacobian.apply(z)), (state.z, point.values))
+        fresh = centred(other, state._replace(z=z), values, point.jacobian, jnp.int32(0))
+        enough = jnp.where(lost, tiny(z), _REDUCTION**2 * scales.violation)
+        enough = jnp.where(rows.restoring, 0, enough)
         empty = filters.empty(state.z)
         mode = fresh.mode._replace(monotone=jnp.asarray(False), restoring=enough, filter=empty)
         mode = mode._replace(restorations=mode.restorations + jnp.int32(~rows.restoring))

@@ -65,6 +65,7 @@ class Rows:
         self.bounds, self.restoring = jnp.where(finite, bounds, 0), restoring
         # Each group's bounds share one barrier, so that the duality gap is a few times μ.
         self.full_share = np.where(self.is_goal, 1, 1 / np.repeat(sizes, sizes)[None]).astype(dtype)
+        self.margins: Array | float = 0  # see `kinks.margins`
         self.counts, self.share = self.held | self.equal, jnp.where(self.held, self.full_share, 0)
 
     def at(self, values: Array, duals: Array) -> "Rows":
@@ -77,6 +78,11 @@ class Rows:
             rows.share = jnp.where(rows.held, self.full_share, 0)
         return rows
 
+    def with_margins(self, margins: Array) -> "Rows":
+        rows = copy.copy(self)
+        rows.margins = margins
+        return rows
+
     def _sign_at(self, values: Array) -> Array:
         """The rows hold max(h, 0) already, so each side of a kink is what it differs from that."""
         above = self.placed(values[self.kinks] > 0, self.kinks)
@@ -84,9 +90,7 @@ class Rows:
 
     def placed(self, values: Array | np.ndarray, where: slice) -> Array:
         """One number for each row: these values there, and 0 elsewhere."""
-        # Not `pad`: beside a long sum, XLA's CPU backend in JAX 0.10.2 gets that wrong.
-        zeros = np.zeros(self.kinks.stop, values.dtype)
-        return chained([zeros[: where.start], values, zeros[where.stop :]])
+        return jnp.pad(values, (where.start, self.kinks.stop - where.stop))
 
     def net(self, duals: Array) -> Array:
         """One multiplier for each row: positive where it presses on its upper bound."""
@@ -123,7 +127,7 @@ class Rows:
         return jnp.where(self.counts & ~self.is_kink, self._plain * (values[None] - self.bounds), 0)
 
     def sides(self, values: Array, slacks: Array | float) -> Array:
-        return self._sign_at(values) * (values[None] - self.bounds) + slacks
+        return self._sign_at(values) * (values[None] - self.bounds) + slacks + self.margins
 
     def residuals(self, sides: Array, duals: Array) -> tuple[Array, Array]:
         """The objective and the primal residuals r, from sign·(row − bound) + slack on each side.

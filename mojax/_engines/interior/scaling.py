@@ -25,8 +25,10 @@ class Scales(NamedTuple):
     span: Array  # how far each coordinate may move
     size: Array  # against which a change in the objective is measured
     variation: Array  # of the goal over the span
+    terms: Array  # the same, without the prices that play no part here
     faded: Array  # whether the goal has all but vanished since the start
     forces: Array  # on each coordinate, the summed sizes of the terms of the Lagrangian's gradient
+    pulls: Array  # the same, without the far side of each kink
     curvature: Array  # for each coordinate; or what those forces amount to over its span
     row_sizes: Array  # against which a violation is measured
     row_units: Array  # how far each row may move
@@ -49,12 +51,16 @@ def measure(
     # A slope holds until the curvature has used it up, or at the tip of a cone for a little while.
     least_reach = jnp.where(diagonal < 0, 0, _LEAST_SIZE * span)
     holds = jnp.where(own < bend * span, jnp.maximum(ratio(own, bend), least_reach), span)
-    linear = dot(own, holds)
-    variation, bulk, first = linear + dot(bend, span**2), dot(bend, z**2), state.evidence.first_size
+    linear, curved = dot(own, holds), dot(bend, span**2)
+    variation, bulk, first = linear + curved, dot(bend, z**2), state.evidence.first_size
 
     # An offset must not loosen the tolerance, so the size is at most the variation.
-    seen = jnp.maximum(jnp.minimum(value, variation), _LEAST_SIZE * linear)
-    seen = jnp.maximum(seen, ROUNDINGS * eps * value)
+    seen = jnp.maximum(jnp.minimum(value, variation), ROUNDINGS * eps * value)
+    # Nor must the price of an entry that is 0, or of an idle kink. If all are, the least counts.
+    pulls = sizes.within(groups[0]).combine(jnp.abs(rows.net(state.duals))[groups[0]])
+    least = jnp.min(jnp.where(pulls > 0, pulls * holds, linear))
+    present = dot(pulls, jnp.minimum(holds, jnp.abs(z))) + least + eps**1.5 * linear
+    seen = jnp.maximum(seen, _LEAST_SIZE * jnp.where(value == 0, linear, present))
     # At a minimum of 0 no relative gap closes. There the spacing of floats around z decides.
     spacing = jnp.minimum(ROUNDINGS * eps**2 * bulk / aim, _LEAST_SIZE * first)
     floor = eps**2 * first + tiny(z) ** 0.5
@@ -74,18 +80,23 @@ def measure(
     terms = magnitudes + sizes.apply(jnp.abs(z))
     # A sum of squares has the error of its terms, times their length.
     squares = jnp.where(rows.is_goal[1], root(magnitudes) * root(bulk), 0)
-    row_sizes = terms + _LEAST_SIZE * reach
+    # Where all terms of a row vanish, its least coefficient counts: the M of a gate may be 1e9.
+    row_sizes = terms + _LEAST_SIZE * jnp.maximum(sizes.least_term(span), eps * reach)
     # A row of zeros is left in its own unit.
     empty = rows.can_miss[1] & (row_sizes < tiny(z) ** 0.5)
     forces = own + others
+    # A coordinate with a price far above the goal's size cannot move as far as its span.
+    stiffness = jnp.maximum(forces / span, eps**0.5 * pulls * (pulls / size))
     measured = jnp.zeros_like(terms) if state.mode.secant is None else state.mode.secant.noise
     return Scales(
         span,
         size,
         jnp.minimum(variation, first + bulk + linear),
+        jnp.minimum(present + curved, first + bulk + present),
         seen < floor,
         forces,
-        bend + forces / span + _LEAST_SIZE**2 * size / span**2,
+        pulls + others,
+        bend + stiffness + _LEAST_SIZE**2 * size / span**2,
         jnp.where(empty, 1, row_sizes + tiny(z)),
         units,
         ROUNDINGS * eps * jnp.where(empty, 1, terms + squares) + measured,

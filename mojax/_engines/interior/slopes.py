@@ -32,7 +32,7 @@ def linearised(rows: Rows, z: Array, span: Array | None = None) -> tuple[Array, 
         none = np.zeros(0, z.dtype), np.zeros((0, len(z)), z.dtype)
         constraints = model.jacobian(model.feasible.rows, z, count) if count else none
         (smooth, jacobian), bumps = model.linearise(z), jnp.zeros(shifts.size, z.dtype)
-        added = model.jacobian(lambda z: rows.parts.function(z, bumps)[0], z, model.m)
+        added = model.jacobian(lambda z: rows.parts(z, bumps)[0], z, model.m)
         parts = [constraints, (smooth + added[0], jnp.asarray(jacobian.rows) + added[1]), none]
     values, slopes = zip(*parts, strict=True)
     kinks = chained([(z[None] - shifts).ravel(), values[2]])

@@ -53,6 +53,17 @@ class Stack(NamedTuple):
         same = vector if for_identity is None else for_identity
         return chained([same if part is None else dot(part, vector) for part in self.parts])
 
+    def least_term(self, vector: Array) -> Array:
+        """For each row the least of the positive terms that `apply` sums, or 0."""
+
+        def least(terms: Array) -> Array:
+            found = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)
+            return jnp.where(found < jnp.inf, found, 0)
+
+        return chained(
+            [vector if part is None else least(part * vector[None]) for part in self.parts]
+        )
+
     def combine(self, weights: Array) -> Array:
         """The weighted sum of the rows."""
         terms = [_mixed(weights[at], part) for part, at in self._placed() if part is not None]

@@ -63,8 +63,8 @@ def _blank(x: Array, z: Array, span: Array, values: Array, goal: Goal, by_secant
     mode = Mode(no, zero, count, zero, zero, empty, zero, count)
     mode = mode._replace(secant=secant.first(z, span, zero, values) if by_secants else None)
     evidence = Evidence(zero, zero, zero + jnp.inf, empty, count, no, no)
-    running = jnp.int32(Status.RUNNING)
-    return State(x, z, span, sides, sides, mode, evidence, zero + jnp.inf, count, running, goal)
+    running, unknown = jnp.int32(Status.RUNNING), zero + jnp.inf
+    return State(x, z, span, sides, sides, mode, evidence, unknown, count, running, goal, unknown)
 
 
 def centred(rows: Rows, state: State, values: Array, jacobian: Stack, near: Array) -> State:

@@ -61,3 +61,4 @@ class State(NamedTuple):
     nit: Array
     status: Array
     goal: Goal
+    gap: Array | None = None

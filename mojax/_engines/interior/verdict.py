@@ -20,7 +20,7 @@ from mojax._engines.interior.point import Point
 from mojax._engines.interior.rows import Rows
 from mojax._engines.interior.scaling import ROUNDINGS, misses
 from mojax._engines.interior.state import State
-from mojax._numerics.arithmetic import all_finite, diagonal_of, dot, epsilon, ratio
+from mojax._numerics.arithmetic import all_finite, diagonal_of, dot, epsilon, ratio, summed
 from mojax._status import Status
 
 # A solve that breaks ties aims this much lower, as it must resolve a small share of the goal.
@@ -80,7 +80,7 @@ def gap_of(rows: Rows, state: State, point: Point, step: Step, duals: Array, len
     reach = jnp.maximum(scales.span, state.span)
     reach = jnp.where(length < 1, jnp.max(reach), reach)
     bounds = point.jacobian.diagonal(jnp.sum(jnp.abs(duals), axis=0))
-    noise = scales.forces + bounds + dot(jnp.abs(point.hessian), jnp.abs(point.z))
+    noise = scales.pulls + bounds + dot(jnp.abs(point.hessian), jnp.abs(point.z))
     # Each way, what the dual of the bound behind cannot take up acts as far as the one ahead.
     behind = jnp.maximum(duals[::-1, rows.coordinates], 0) if rows.coordinates.stop else 0
 
@@ -115,6 +115,43 @@ def _is_curved(point: Point, step: Step) -> Array:
     return (bend < -_SLIGHT * bulk) | (jnp.min(diagonal) < -_SLIGHT * least)
 
 
+def _is_blind(rows: Rows, state: State, point: Point, gap: Gap, aim: Array) -> Array:
+    """Whether the slopes of steep kinks, which cancel, drown a visible gain in their rounding.
+
+    That leaves no doubt where those kinks are all of the objective, as in an exact fit.
+    """
+    scales, eps, dense = point.scales, epsilon(point.z), rows.dense_kinks
+    if dense.start == dense.stop:
+        return jnp.asarray(False)
+    slopes = point.jacobian.mapped(jnp.abs).apply(scales.span)[dense]
+    doubt = gap.total + ROUNDINGS * eps * dot(jnp.abs(rows.net(point.duals))[dense], slopes)
+    value = dot(point.duals[1, rows.goal], jnp.abs(point.values[rows.goal]))
+    of_kinks = dot(summed(point.duals)[rows.kinks], jnp.abs(point.values[rows.kinks]))
+    size = value if state.goal.hint is None else jnp.maximum(value, state.goal.hint.size)
+    return (doubt > jnp.maximum(eps**0.25, aim**0.5) * size) & (value > of_kinks + aim * scales.size)
+
+
+def _is_unopposed(rows: Rows, point: Point, is_blamed: Array) -> Array:
+    """Whether the rows in conflict have a slope that nothing balances, however slight it is."""
+    duals = jnp.where((misses(rows, point.values) != 0) | rows.is_kink, point.duals, 0)
+    sizes, slopes = point.jacobian.mapped(jnp.abs), point.jacobian.combine(rows.net(duals))
+    forces = sizes.combine(summed(jnp.abs(duals)))
+    own = sizes.combine(summed(jnp.where(is_blamed, jnp.abs(duals), 0)))
+    room = jnp.where(slopes > 0, point.z - rows.box[0], rows.box[1] - point.z)
+    is_free = (2 * jnp.minimum(jnp.abs(slopes), own) > forces) & (diagonal_of(point.hessian) == 0)
+    return jnp.any(is_free & (jnp.abs(slopes) * room > point.scales.violation))
+
+
+def growth_of(state: State, point: Point) -> Array:
+    return jnp.max(point.scales.span / jnp.maximum(1, state.span))
+
+
+def is_lost(rows: Rows, state: State, point: Point) -> Array:
+    """Whether x has run away before any iterate was feasible, which restoration must now decide."""
+    escaping = growth_of(state, point) * epsilon(point.z) ** 2 > 1
+    return escaping & ~state.evidence.feasible & jnp.logical_not(rows.restoring)
+
+
 def judge(
     rows: Rows, state: State, point: Point, step: Step, gap: Gap, tol: Array
 ) -> tuple[State, Array]:
@@ -128,7 +165,7 @@ def judge(
     )
     residual, feasible = jnp.maximum(error, violation), violation <= tol
 
-    growth = jnp.max(scales.span / jnp.maximum(1, state.span))
+    growth = growth_of(state, point)
     theta, objective = jnp.where(point.theta > eps**0.5, point.theta, 0), point.objective
     reached = filters.converted(evidence.reached, state.mode.theta, point.theta)
     margin = _SLIGHT * jnp.minimum(gap.total, scales.size) + eps * jnp.abs(objective)
@@ -140,7 +177,7 @@ def judge(
     # Far out, rounding hides a violation.
     shown = (violation <= eps**0.5) & ((violation + eps) * growth <= eps**0.25)
     evidence = evidence._replace(
-        variation=scales.variation,
+        variation=scales.terms,
         best_gap=jnp.where(improved, measure, evidence.best_gap),
         reached=jnp.where(advanced, grown, reached),
         stalls=stalls,
@@ -152,23 +189,29 @@ def judge(
     settled = stalls >= jnp.where(blurred | (residual <= eps**_NEAR_ROUNDING), _SETTLE, _ACCEPTABLE)
     optimal = (residual <= aim_for(state.goal, tol)) | ((residual <= tol) & settled)
     converged = optimal & jnp.logical_not(rows.restoring)
+    blind = converged & _is_blind(rows, state, point, gap, aim_for(state.goal, tol))
     outward = step.z * jnp.sign(state.z) > _SLIGHT * scales.span
-    escaping = growth * eps**2 > 1
+    lost = is_lost(rows, state, point)
+    escaping = (growth * eps**2 > 1) & ~lost
     # An objective such as exp(−x) fades as x runs away, and its gap with it.
     fading = converged & scales.faded & (gap.curvature > gap.total / 4)
     escaping |= fading & jnp.any(outward & (jnp.abs(state.z) > state.span))
+    loads = jnp.abs(point.duals) * scales.row_sizes[None]
+    is_blamed = loads >= _SLIGHT * jnp.max(loads)
     stationary = rows.restoring & (error <= tol)
+    if rows.model.feasible.can_be_missed:
+        stationary &= ~_is_unopposed(rows, point, is_blamed)
     infeasible = stationary & (violation > eps**0.5)
     stuck = (jnp.maximum(stalls, state.mode.restorations) >= _MAX_STALLS) & ~converged
-    loads = jnp.abs(point.duals) * scales.row_sizes[None]
-    spared = infeasible & ~(loads >= _SLIGHT * jnp.max(loads))
-    duals = jnp.where(spared, 0, state.duals)
-    judged = state._replace(residual=residual, evidence=evidence, duals=duals)
+    duals = jnp.where(infeasible & ~is_blamed, 0, state.duals)
+    weights = dot(rows.mix[: len(point.duals[1, rows.goal])].T, point.duals[1, rows.goal])
+    claim = ratio(jnp.minimum(gap.total, error * scales.size), jnp.sum(weights))
+    judged = state._replace(residual=residual, gap=claim, evidence=evidence, duals=duals)
     return stopped(
         judged,
         (feasible & evidence.feasible & (escaping | (level == -jnp.inf)), Status.UNBOUNDED),
         (infeasible & ~evidence.feasible, Status.INFEASIBLE),
         (infeasible, Status.LINE_SEARCH),
-        (~all_finite(step.z, step.moves), Status.NOT_FINITE),
-        (stationary | escaping | stuck, Status.PRECISION),
-    ), converged
+        (~all_finite(step.z, step.moves) & ~lost, Status.NOT_FINITE),
+        (stationary | escaping | stuck | blind, Status.PRECISION),
+    ), converged & ~lost

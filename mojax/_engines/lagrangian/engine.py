@@ -71,6 +71,6 @@ class LagrangianEngine(Engine):
     def is_outside(self, model: Model, x: Array, share: float) -> Array:
         problem = Lagrangian(model, Goal(*jnp.ones((2, model.m), x.dtype)))
         rows, span = problem.rows(x, *model.inspected(x))[1], jnp.maximum(1, jnp.abs(x))
-        sizes = jnp.abs(rows) + problem.terms(x, span)
+        sizes = jnp.abs(rows) + problem.terms(x, span, problem.smoothed.zeros(x)).rows
         moved = norm(model.project(x) - x) > share * jnp.maximum(1, norm(x))
         return moved | jnp.any(jnp.abs(problem.missed(rows)) > share * sizes)

@@ -13,6 +13,7 @@ from jax import Array
 
 from mojax._engines.lagrangian.lagrangian import Lagrangian, Point
 from mojax._engines.lagrangian.state import State
+from mojax._model.terms import inspection
 from mojax._numerics.arithmetic import dot, epsilon, ratio, root, tiny
 
 # Roundings allowed in the value of a row.
@@ -21,6 +22,8 @@ ROUNDINGS = 4
 _LEAST_SIZE = 1e-3
 # Nor in a row whose terms all vanish. Its size is this share of what it is at a typical x.
 _LEAST_ROW = 0.1
+# The audit allows twice as many times tol.
+_AUDITED = 5
 # An x that sets out from 0 is short while it has far to go, so its reach is at least so many steps.
 _ONWARD = 1000
 
@@ -35,7 +38,8 @@ class Gap(NamedTuple):
     pressure: Array  # the multipliers times the misses of their rows
     size: Array  # against which a change in the goal is measured
     breadth: Array  # the same for rounding errors, which a good start does not make smaller
-    variation: Array  # of the goal, over a step as long as x
+    variation: Array  # of the goal, as each entry moves by its own length
+    weight: Array  # of all objectives in the goal
 
 
 def _residuals(problem: Lagrangian, point: Point) -> Array:
@@ -56,14 +60,18 @@ def value_at(problem: Lagrangian, state: State, point: Point) -> Array:
 def gap_at(problem: Lagrangian, state: State, point: Point) -> Gap:
     x, values, duals = point.x, point.values, point.duals
     eps, diagonal, extent = epsilon(x), state.diagonal, root(dot(state.diagonal, x * x))
-    fun, constraints = problem.model.inspected(x)
-    goal, rows = problem.rows(x, fun, constraints)
+    feasible = problem.model.feasible
+    seen = inspection(problem.model.inspected, x, feasible.bounds)
+    fun, (goal, rows) = seen.fun, problem.rows(x, seen.fun, seen.rows)
+    terms = problem.terms(x, x, duals.kinks)
     # The rows' weights tell their norms. A small ρ must not make those seem longer.
     firm = state._replace(outer=state.outer._replace(penalty=jnp.maximum(state.outer.penalty, 1)))
     length, weights = root(dot(firm.diagonal, x * x)), firm.dual_steps
     typical = length * root(ratio(1, len(x) * weights.rows))
-    sizes = jnp.abs(rows) + problem.terms(x, x) + _LEAST_ROW * typical + tiny(x)
+    sizes = jnp.abs(rows) + terms.rows + _LEAST_ROW * typical + tiny(x)
     violation = jnp.max(jnp.abs(problem.missed(rows)) / sizes - ROUNDINGS * eps, initial=0)
+    # A typical size holds coefficients that may play no part here, so it is held to the audit too.
+    violation = jnp.maximum(violation, (seen.miss(feasible) - eps**0.5 / 2) / _AUDITED)
 
     # With its kinks smoothed, each row is at most what it is with their new shares.
     residuals = _residuals(problem, point)
@@ -71,14 +79,15 @@ def gap_at(problem: Lagrangian, state: State, point: Point) -> Gap:
     primal = jnp.max(goal) - level
     primal += dot(jnp.abs(duals.rows), jnp.abs(residuals) + jnp.abs(rows - values.rows))
 
-    # An offset must not loosen the tolerance, so the size is at most the variation.
-    slopes = dot(duals.goal**2, ratio(1, weights.goal)) + dot(state.loads, ratio(1, weights.kinks))
-    linear, first = length * root(slopes), state.proof.first_size
-    variation = linear + dot(state.metric.bend, x * x)
-    size = dot(duals.goal, jnp.abs(dot(problem.mix[: problem.count], fun)))
-    size = jnp.clip(size, _LEAST_SIZE * jnp.minimum(linear, first), variation)
-    size = jnp.where(variation > 0, jnp.maximum(size, eps**2 * first), _LEAST_SIZE * first)
-    breadth = jnp.maximum(size, _LEAST_SIZE * variation)
+    # An offset must not loosen the tolerance, so the size is at most the variation. Only the terms
+    # at x count towards that: not the price of an entry that is 0, or of an idle kink.
+    linear = dot(duals.goal, terms.goal)
+    kinked = dot(state.loads * jnp.abs(duals.kinks), terms.kinks)
+    variation, first = linear + kinked + dot(state.metric.bend, x * x), state.proof.first_size
+    own = dot(duals.goal, jnp.abs(dot(problem.mix[: problem.count], fun)))
+    size = jnp.clip(own, _LEAST_SIZE * jnp.minimum(linear, first), variation)
+    size = jnp.maximum(size, eps**1.5 * first)
+    breadth = jnp.maximum(size, _LEAST_SIZE * variation + eps**0.5 * own)
     if (hint := state.goal.hint) is not None:
         size, breadth = (jnp.where(hint.size > 0, hint.size, own) for own in (size, breadth))
 
@@ -87,13 +96,13 @@ def gap_at(problem: Lagrangian, state: State, point: Point) -> Gap:
     reach = jnp.maximum(jnp.abs(x), typical * jax.lax.rsqrt(len(x) * diagonal))
     reach = jnp.maximum(reach, _ONWARD * jnp.abs(state.velocity))
     dual, reach = _still_to_gain(problem, point, state.step_lengths, reach)
-    magnitude = dot(jnp.abs(point.weights), jnp.abs(fun)) + jnp.abs(level) + linear
+    magnitude = dot(jnp.abs(point.weights), jnp.abs(fun)) + jnp.abs(level) + linear + kinked
     primal_noise = ROUNDINGS * eps * (magnitude + dot(jnp.abs(duals.rows), sizes))
     dual_noise = eps * dot(jnp.abs(x) / state.step_lengths, reach)
     errors = primal, dual, primal_noise, dual_noise
-    return Gap(
-        value_at(problem, state, point), *errors, violation, pressure, size, breadth, variation
-    )
+    value = value_at(problem, state, point)
+    weight = jnp.sum(dot(problem.mix[: problem.count].T, duals.goal))
+    return Gap(value, *errors, violation, pressure, size, breadth, variation, weight)
 
 
 def _still_to_gain(
@@ -108,4 +117,6 @@ def _still_to_gain(
     if (bounds := problem.smoothed.kept) is not None:
         reach = jnp.minimum(reach, jnp.where(residual > 0, z - bounds[0], bounds[1] - z))
     first = dot(gradient, x - z) + dot(weights, penalty - after)
-    return jnp.abs(first) + dot(jnp.abs(residual), reach), reach
+    # A steep slope against a bound cancels only to its own rounding.
+    left = jnp.maximum(jnp.abs(residual) - ROUNDINGS * epsilon(x) * jnp.abs(gradient), 0)
+    return jnp.abs(first) + dot(left, reach), reach

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mojax._engines.engine import Goal, mixed
 from mojax._engines.lagrangian.state import Duals
@@ -113,14 +114,18 @@ class Lagrangian:
     def missed(self, rows: Array) -> Array:
         return rows - clip(rows, self.lower, self.upper)
 
-    def terms(self, x: Array, span: Array) -> Array:
+    def terms(self, x: Array, span: Array, shares: Array) -> Duals:
         """About how large the terms of each row are, if the coordinates are as long as the span."""
+        unravel = ravel_pytree(self.values(x, self.straight(x, shares)))[1]
 
         def rows(u: Array) -> Array:
-            return self.rows(x + u * span, *self.model.inspected(x + u * span))[1]
+            z = x + u * span
+            return ravel_pytree(self.values(z, self.straight(z, shares)))[0]
 
-        change = self.along(rows, jnp.zeros_like(x))(probe(x.shape, jnp.uint32(0), x.dtype))
-        return jnp.where(jnp.isfinite(change), jnp.abs(change), 0)
+        # Terms cancel along x in a balance, and along a random move by chance.
+        moves = jnp.stack([jnp.ones_like(x), probe(x.shape, jnp.uint32(0), x.dtype)])
+        changes = jax.vmap(self.along(rows, jnp.zeros_like(x)))(moves)
+        return unravel(jnp.max(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0), axis=0))
 
     def along(self, function: VectorMap, u: Array) -> VectorMap:
         """The product with the Jacobian of a function of other unknowns than x."""

@@ -70,6 +70,7 @@ def _cold(problem: Lagrangian, x: Array, span: Array, goal: Goal, feasible: Arra
         nit=count,
         status=jnp.int32(Status.RUNNING),
         goal=goal,
+        gap=unknown,
     )
 
 

@@ -62,6 +62,7 @@ class State(NamedTuple):
     nit: Array
     status: Array
     goal: Goal
+    gap: Array | None = None
 
     @property
     def diagonal(self) -> Array:

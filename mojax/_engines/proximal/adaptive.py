@@ -130,6 +130,11 @@ def _measure(state: State, trial: _Trial, tol: Array) -> _Curvature:
     # An objective may be more curved than assumed if it had that much room below the maximum.
     room = jnp.max(candidate.gradient) - candidate.gradient
     blamed = (bend - 1 - curvature.TOLERATED_EXCESS) * motion.length**2 / 2 > room
+    if state.goal.reference is None:
+        # A jump in f has no curvature. Where momentum is at fault, `_is_usable` drops that.
+        assert state.memory is not None
+        top = state.memory.start_fun + epsilon(tol) ** 0.5 * jnp.abs(state.memory.start_fun)
+        blamed |= (moved.fun > top + trial.rounding) & (state.inertia == 0)
     variation = scales * lengths * motion.reach + jnp.abs(moved.penalty)
     wanted = jnp.maximum(bend, curvature.least_curvature(variation, motion.reach, tol) / scales)
     overall = dot(multipliers, wanted)

@@ -57,6 +57,7 @@ def turn(method: PaperMethod, model: Model, tol: Array, state: State) -> State:
     short = (residual < tol) & (tol >= spacing)
     moved = state.moved_to(z, smooth_z, penalty_z, step.multipliers)
     moved = moved._replace(residual=residual, setbacks=state.setbacks + short.astype(jnp.int32))
+    moved = moved._replace(gap=jnp.zeros_like(residual))  # the paper's rule promises none
     moved = moved.stopped(
         (short & step.solved, Status.SUCCESS),
         (short & (moved.setbacks >= _MAX_MISSED_DUALS), Status.DUAL_FAILED),

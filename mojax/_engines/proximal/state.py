@@ -50,6 +50,7 @@ class State(NamedTuple):
     memory: Memory | None
     goal: Goal
     units: Units | None = None
+    gap: Array | None = None
 
     @property
     def fun(self) -> Array:
@@ -118,6 +119,7 @@ def initial_state(model: Model, x0: Array, goal: Goal) -> State:
         status=jnp.int32(Status.RUNNING),
         memory=None,
         goal=goal,
+        gap=jnp.full_like(one, jnp.inf),
     )
     finite = jnp.all(jnp.isfinite(x0)) & all_finite(state.fun)
     return state.stopped((~model.valid, Status.INVALID_INPUT), (~finite, Status.BAD_START))

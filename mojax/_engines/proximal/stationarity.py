@@ -101,14 +101,16 @@ def judge(
     stalled = setbacks >= limit
 
     is_smooth = (jnp.max(before.level) < _KINK_LEVEL) & (not change.may_be_kinked)
-    blurred = _blurred_residual(proof, moved.fun, motion, is_smooth, tol)
+    blurred, excused = _blurred_residual(proof, moved.fun, motion, is_smooth, tol)
     as_good_as_possible = (motion.is_noise | stalled) & (blurred <= tol)
     residual = jnp.where(as_good_as_possible, jnp.minimum(residual, blurred), residual)
 
     best = jnp.where(improved, residual, moved.memory.best_residual)
     faded = _has_faded(before, moved, step, motion, proof.drop, tol)
     memory = moved.memory._replace(best_residual=best)
-    return moved._replace(residual=residual, setbacks=setbacks, memory=memory).stopped(
+    weights = proof.weights if moved.goal.blend is None else dot(moved.goal.blend.T, proof.weights)
+    gap = jnp.where(as_good_as_possible, excused, proof.bound) / jnp.sum(weights)
+    return moved._replace(residual=residual, gap=gap, setbacks=setbacks, memory=memory).stopped(
         (moved.has_diverged(motion.size) | faded, Status.UNBOUNDED),
         ((residual <= tol) & step.solved, Status.SUCCESS),
         (stalled & ~step.solved, Status.DUAL_FAILED),
@@ -157,17 +159,20 @@ def _residual(proof: _Proof, motion: Motion) -> Array:
 
 def _blurred_residual(
     proof: _Proof, fun: Array, motion: Motion, is_smooth: Array, tol: Array
-) -> Array:
-    """Where rounding hides the step, a weaker bound has to do, or objectives that fell to 0."""
+) -> tuple[Array, Array]:
+    """Where rounding hides the step, a weaker bound has to do, or objectives that fell to 0.
+
+    It gives that bound too.
+    """
     eps, weights = epsilon(tol), proof.weights
     sizes = jnp.maximum(proof.sizes, proof.least_sizes)
     allowed = jnp.maximum(tol, _STALLED_BOUND * eps**0.5) * dot(weights, sizes)
     within = _WORST_CONDITION * (motion.length + motion.noise) / motion.reach
     bound = proof.bound * jnp.where(is_smooth, jnp.minimum(1, within), 1)
     nothing = jnp.minimum((_NOISE_STEP * motion.noise) ** 2, eps * dot(weights, proof.drop))
-    vanished = dot(weights, jnp.abs(fun)) <= nothing
-    fall = jnp.where(vanished, 0, tol * bound / jnp.maximum(allowed, tiny(bound)))
-    return jnp.maximum(motion.distance, fall)
+    vanished = dot(weights, jnp.abs(fun)) <= jnp.where(is_smooth, nothing, 0)
+    bound = jnp.where(vanished, 0, bound)
+    return jnp.maximum(motion.distance, tol * bound / jnp.maximum(allowed, tiny(bound))), bound
 
 
 def _has_faded(

@@ -86,9 +86,12 @@ def _rescaled(model: Model, state: State, active: Array) -> State:
         factors = jnp.where(mask, shared / old, factors)
         stretch = jnp.maximum(stretch, jnp.max(ideal / factors) / _UNEVEN**0.5)
     length = jnp.maximum(norm(u / factors), jnp.min(slopes / state.scales))
-    shrink = _power_of_two(jnp.where((length < _SHORT) & (length > 0), length, 1))
+    # On a kink the steps are short too, and a reach that shrank with them would prove nothing.
+    is_short = (length < _SHORT) & (length > 0) & (not model.traits.is_kinked)
+    shrink = _power_of_two(jnp.where(is_short, length, 1))
     most = 2.0 ** int(_RANGE * jnp.finfo(u.dtype).maxexp)
     new = jnp.clip(old * factors * shrink, 1 / most, most)
+    stretch = jnp.maximum(stretch, jnp.max(old * factors * shrink / new) / _UNEVEN**0.5)
 
     changed = jnp.any(new != old) & all_finite(new, stretch)
     doubted = stretch > 2 * state.units.stretch

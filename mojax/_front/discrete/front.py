@@ -20,7 +20,8 @@ from mojax._front.rounds import Job
 from mojax._front.search import schedule, search
 from mojax._host.compile import compiled
 from mojax._numerics.arithmetic import chained, noise, tiny
-from mojax._solvers.outputs import Reached
+from mojax._solvers.audit import proved
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import batch_of_one, joined, take
 
@@ -38,6 +39,10 @@ class Found(NamedTuple):
     pool: Pool
     nearest: Array  # the design that misses its constraints least
     status: Array  # if none is feasible
+
+    @property
+    def ranges(self) -> None:
+        """No solve leaves a gap that they would measure."""
 
 
 def is_all_stepped(job: Job) -> bool:
@@ -76,7 +81,8 @@ def _rounded(job: Job, relaxed: search.Known) -> tuple[Job, Array]:
     x = jax.vmap(choices.rounded, (0, None, 0))(x, bounds, shares)
     weights = jnp.where(kept > 0, points.weights, 1 / model.m)
     prices = jax.vmap(partial(moves.prices_of, model))(weights, points.multipliers)
-    return dataclasses.replace(job, starts=x), prices
+    is_empty = (kept == 0) & (proved(model, take(archive.points, 0)) == Status.INFEASIBLE.value)
+    return dataclasses.replace(job, starts=x, is_empty=is_empty), prices
 
 
 @compiled()
@@ -100,7 +106,10 @@ def _seeded(job: Job, prices: Array) -> Found:
     )
     nearest = jnp.argmin(outcome.violation)
     has_value = jnp.any(jnp.all(jnp.isfinite(outcome.fun), axis=1))
-    status = jnp.where(has_value, jnp.int32(Status.INFEASIBLE), Status.BAD_START.value)
+    assert job.is_empty is not None
+    has_proof = job.is_empty | local.is_enumerated(model)
+    status = jnp.where(has_proof, jnp.int32(Status.INFEASIBLE), Status.NOT_FOUND.value)
+    status = jnp.where(has_value, status, Status.BAD_START.value)
     return Found(local.enumerated(judge, pool), x[nearest], status)
 
 
@@ -117,7 +126,7 @@ def _explored(job: Job, found: Found, steps: Array) -> Found:
 
 def front_of(job: Job, found: "Found | search.Known") -> Reached:
     if isinstance(found, search.Known):
-        return _checked(job, search.front_of(found, job.tol, job.num_points))
+        return unless_empty(job, _checked(job, search.front_of(found, job.tol, job.num_points)))
     pool, count, m = found.pool, job.num_points, job.model.m
     filled = jnp.sum(pool.filled, dtype=jnp.int32)
     # With fewer points than objectives there are no ends, only compromises.
@@ -128,6 +137,13 @@ def front_of(job: Job, found: "Found | search.Known") -> Reached:
     x = jnp.where(filled > 0, pool.x[chosen], found.nearest[None])
     status = jnp.where(filled > 0, status, found.status)
     return as_reached(job, x, pool.prices[chosen, :m], pool.steps, status)
+
+
+def unless_empty(job: Job, reached: Reached) -> Reached:
+    """That one design has no feasible point proves nothing of the others."""
+    assert job.is_empty is not None
+    unproved = (reached.status == Status.INFEASIBLE.value) & ~job.is_empty
+    return reached._replace(status=jnp.where(unproved, Status.NOT_FOUND.value, reached.status))
 
 
 def _checked(job: Job, front: Reached) -> Reached:
@@ -169,5 +185,5 @@ def as_reached(job: Job, x: Array, weights: Array, steps: Array, status: Array) 
     weights = jnp.maximum(weights, 0)
     weights = jnp.nan_to_num(weights / jnp.sum(weights, axis=1, keepdims=True), nan=1 / still.m)
     multipliers = jnp.zeros((count, job.plan.engine.multiplier_count(still)), x.dtype)
-    residual, nit = jnp.zeros(count, x.dtype), jnp.full(count, steps)
-    return Reached(x, fun, weights, multipliers, residual, nit, status)
+    none, nit = jnp.zeros(count, x.dtype), jnp.full(count, steps)
+    return Reached(x, fun, weights, multipliers, residual=none, gap=none, nit=nit, status=status)

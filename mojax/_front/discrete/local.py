@@ -16,6 +16,7 @@ from jax import Array
 from mojax._front.discrete.chains import chain_ends
 from mojax._front.geometry import farthest_first
 from mojax._front.moves import Judge, Outcome, neighbours
+from mojax._model.model import Model
 from mojax._numerics.arithmetic import noise, tiny
 from mojax._values.trees import take
 
@@ -47,30 +48,31 @@ class Pool(NamedTuple):
     def filled(self) -> Array:
         return self.fun[:, 0] < jnp.inf
 
-    def places(self, fun: Array) -> Array:
-        """With each objective scaled to its range in the pool."""
-        low, high = (
-            jnp.min(self.fun, axis=0),
-            jnp.max(self.fun, 0, where=self.filled[:, None], initial=-jnp.inf),
-        )
-        unit = jnp.where(high - low > tiny(low) ** 0.5, high - low, 1)
-        return (fun - jnp.where(low < jnp.inf, low, 0)[None]) / unit[None]
+    @property
+    def unit(self) -> Array:
+        """The range of each objective in the pool."""
+        high = jnp.max(self.fun, 0, where=self.filled[:, None], initial=-jnp.inf)
+        ranges = high - jnp.min(self.fun, axis=0)
+        return jnp.where(ranges > tiny(ranges) ** 0.5, ranges, 1)
 
     def spread(self, count: int) -> tuple[Array, Array]:
         """The ends, and then each the farthest from those before; and their squared distances."""
-        places, (size, m) = (
-            jnp.where(self.filled[:, None], self.places(self.fun), 0),
-            self.fun.shape,
-        )
+        above, (size, m) = self.fun - jnp.min(self.fun, axis=0, keepdims=True), self.fun.shape
+        places = jnp.where(self.filled[:, None], above / self.unit[None], 0)
         ends = jnp.argmin(self.fun, axis=0)
         head = jnp.where(self.filled, jnp.zeros(size, places.dtype).at[ends].set(8 * m), -8 * m)
         return farthest_first(places, count, jnp.full(size, 4 * m, places.dtype), 1, head)
 
 
-def _margins(a: Array, b: Array) -> Array:
-    """For each row of a and each of b, the most by which the first is better in any objective."""
+def _margins(a: Array, b: Array, unit: Array | None = None) -> Array:
+    """For each row of a and each of b, the most by which the first is better in any objective.
+
+    The unit comes last, so that equal values have a margin of exactly 0.
+    """
     terms = [theirs[None] - ours[:, None] for ours, theirs in zip(a.T, b.T, strict=True)]
-    return jax.tree.reduce(jnp.maximum, terms)
+    return jax.tree.reduce(
+        jnp.maximum, terms if unit is None else list(map(jnp.divide, terms, unit))
+    )
 
 
 def admitted(pool: Pool, design: Callable[[Array], Array], outcome: Outcome, prices: Array) -> Pool:
@@ -79,9 +81,8 @@ def admitted(pool: Pool, design: Callable[[Array], Array], outcome: Outcome, pri
     count, size = min(_JOINING, len(fun)), len(pool.x)
 
     def merits(pool: Pool, waiting: Array) -> Array:
-        own, kept = pool.places(fun), pool.places(pool.fun)
-        gains = jnp.min(_margins(own, kept), axis=1)
-        behind = jnp.where(pool.filled[:, None], _margins(kept, own), jnp.inf)
+        gains = jnp.min(_margins(fun, pool.fun, pool.unit), axis=1)
+        behind = jnp.where(pool.filled[:, None], _margins(pool.fun, fun), jnp.inf)
         deserves = (gains > pool.margin) | ((gains > 0) & (jnp.min(behind, axis=0) <= 0))
         return jnp.where(waiting & deserves, jnp.minimum(gains, 1 / tiny(gains)), 0)
 
@@ -121,14 +122,23 @@ def _thinned(pool: Pool) -> Pool:
     return pool._replace(fun=fun, unexplored=unexplored, margin=margin)
 
 
-def enumerated(judge: Judge, pool: Pool) -> Pool:
-    """If the whole space is small, with the best of all its designs, which need no exploring."""
-    choices, bounds = judge.model.feasible.choices, judge.model.feasible.bounds
+def _levels(model: Model) -> tuple[Array, Array]:
+    """The lowest of each entry, and how many it has."""
+    choices, bounds = model.feasible.choices, model.feasible.bounds
     assert choices is not None and bounds is not None
     lowest, highest = choices.level_bounds(bounds)
-    counts = highest - lowest + 1
-    total = jnp.prod(counts)
-    is_small = total <= _MOST_ENUMERATED
+    return lowest, highest - lowest + 1
+
+
+def is_enumerated(model: Model) -> Array:
+    return jnp.prod(_levels(model)[1]) <= _MOST_ENUMERATED
+
+
+def enumerated(judge: Judge, pool: Pool) -> Pool:
+    """If the whole space is small, with the best of all its designs, which need no exploring."""
+    choices, (lowest, counts) = judge.model.feasible.choices, _levels(judge.model)
+    assert choices is not None
+    total, is_small = jnp.prod(counts), is_enumerated(judge.model)
     counts = jnp.where(is_small, jnp.maximum(counts, 1), 1).astype(jnp.int32)
     strides = jnp.cumprod(counts) // counts
 

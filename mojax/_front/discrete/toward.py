@@ -6,11 +6,11 @@ from jax import Array
 
 from mojax._engines.engine import Goal, Hint
 from mojax._front import moves
-from mojax._front.discrete.front import as_reached, is_all_stepped
+from mojax._front.discrete.front import as_reached, is_all_stepped, unless_empty
 from mojax._front.rounds import Job
 from mojax._front.search import designs
-from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import Task, reach
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import joined
 
@@ -30,10 +30,11 @@ def reach_designs(job: Job, goals: Goal) -> Reached:
     x, weights, violation = jax.lax.map(descend, (starts, still))
     if is_all_stepped(job):
         status = jnp.where(violation == 0, jnp.int32(Status.SUCCESS), Status.INFEASIBLE.value)
-        return as_reached(job, x, weights, jnp.int32(0), status)
+        return unless_empty(job, as_reached(job, x, weights, jnp.int32(0), status))
     # A move that is better as it stands need not be so once both have been solved.
     x, goals = joined((starts, goals), (x, goals))
     hint = Hint(jnp.zeros(len(x), x.dtype), jnp.ones(len(x), jnp.int32), design=x)
     allowed = jax.vmap(designs.is_allowed, (None, 0))(model, x)
     skip = jnp.where(allowed, jnp.int32(Status.RUNNING), Status.INFEASIBLE.value)
-    return reach(job.plan, job.model, job.tol, Task(x, goals._replace(hint=hint), skip))[0]
+    task = Task(x, goals._replace(hint=hint), skip)
+    return unless_empty(job, reach(job.plan, job.model, job.tol, task)[0])

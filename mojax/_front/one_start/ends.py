@@ -30,8 +30,8 @@ from mojax._front.starts import scattered_around
 from mojax._front.verdict import Seen
 from mojax._model.model import Model
 from mojax._numerics.arithmetic import all_finite, diagonal_of, epsilon, noise
-from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Task
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import batch_of_one, joined, lengthened, select, take
 
@@ -217,6 +217,9 @@ def absorb(
     # shrink the range, or it would never return.
     low, high = jnp.min(values, axis=0), jnp.max(values, axis=0)
     slid = (low - seen.least > high - low) & ~lost[:m]
+    # Nor must it leave another objective without one.
+    before = jnp.max(jnp.where(slid[:, None], seen.fun[1:], -jnp.inf), axis=0)
+    high = jnp.where(Scale.between(low, high, variation).flat & (before > high), before, high)
     scale = Scale.between(jnp.where(slid, seen.least, low), high, variation)
     handed = ends.handed
     if signs.handed is not None:

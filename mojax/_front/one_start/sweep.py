@@ -21,8 +21,8 @@ from mojax._front.rounds import Job, Phase, Round
 from mojax._front.verdict import Seen, is_feasible, with_verdicts
 from mojax._host.compile import compiled
 from mojax._numerics.arithmetic import chained, matmul
-from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import UNUSED, Task
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import joined, lengthened, select, take
 
@@ -42,6 +42,10 @@ class Known(NamedTuple):
     sampled: Array  # which rows of the survey are successes
     between: Reached
     curved: Array
+
+    @property
+    def ranges(self) -> Array:
+        return self.ends.scale.ranges
 
 
 def _spacing(m: int) -> ModuleType:

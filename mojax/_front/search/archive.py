@@ -17,7 +17,7 @@ from mojax._front.geometry import (
     squared_distances,
 )
 from mojax._numerics.arithmetic import epsilon, matmul
-from mojax._solvers.outputs import Reached
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import joined, select, take
 

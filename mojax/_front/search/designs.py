@@ -11,8 +11,8 @@ from mojax._front.search.archive import Archive
 from mojax._front.search.schedule import Stage
 from mojax._model.model import Model
 from mojax._numerics.arithmetic import chained, noise
-from mojax._solvers.outputs import Reached
 from mojax._solvers.reach import Task
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import take
 

@@ -19,9 +19,9 @@ from mojax._front.search import aiming, crossing, designs, matching, schedule
 from mojax._front.search.archive import Archive, evened, merged, thinned
 from mojax._front.verdict import Seen, is_feasible, with_verdicts
 from mojax._host.compile import compiled
-from mojax._numerics.arithmetic import epsilon, ratio
-from mojax._solvers.outputs import Reached
+from mojax._numerics.arithmetic import epsilon, mixed_bits, ratio
 from mojax._solvers.reach import UNUSED, Task
+from mojax._solvers.reached import Reached
 from mojax._status import Status
 from mojax._values.trees import select, take
 
@@ -34,8 +34,8 @@ _ARCHIVE = 3
 _LEAST_SHARE, _SHARE_IN_ROOTS = 1e-4, 3
 # Each round tries only some of the moves, so it takes so many to show that none is of use.
 _PATIENCE = 4
-# The keys of one seed's rounds lie this far apart, and so do those of one round's draws.
-_KEYS_PER_SEED, _KEYS_PER_ROUND = 2**14, 4
+# The first key lies beyond those of the engines' probes, and each round uses so many.
+_FIRST_KEY, _KEYS_PER_ROUND = 2**14, 4
 
 
 class Known(NamedTuple):
@@ -47,9 +47,14 @@ class Known(NamedTuple):
     seen: Seen  # the starts
     idle: Array  # how many exploring rounds in a row have found no new design
 
+    @property
+    def ranges(self) -> Array:
+        return self.archive.scale.ranges
+
 
 def key_of(seed: Array) -> Array:
-    return (seed + 1) * _KEYS_PER_SEED
+    """Draws use only the low bits of a key, so all bits of the seed are mixed into those."""
+    return mixed_bits(seed) + _FIRST_KEY
 
 
 def search(job: Job) -> Known:

@@ -43,11 +43,10 @@ def test_a_batch_with_a_bad_start():
     np.testing.assert_allclose(np.delete(spoilt.fun, 3, 0), np.delete(clean.fun, 3, 0), rtol=1e-12)
     np.testing.assert_allclose(clean.history.fun[np.arange(8), clean.nit], clean.fun, rtol=1e-12)
     assert clean.multipliers[0]["b"].shape == (8, 2) and np.all(clean.fun[:, 1] < 0)
-    feasible = (
-        (STARTS.sum(axis=1) <= 0.5) & (STARTS[:, 0] >= 0.5) & (np.abs(STARTS).max(axis=1) <= 2)
-    )
-    gains = (clean.history.fun[:, 0] - clean.fun) * np.array([1, -1])
-    assert np.all(gains[feasible] > -1e-9)
+    # From a feasible start, a descent loses in no objective.
+    inside = run({"a": 1 + TREES["a"] / 6, "b": TREES["b"] / 6 - 1}, max_iter=40)
+    gains = (inside.history.fun[:, 0] - inside.fun) * np.array([1, -1])
+    assert np.all(gains > -1e-9) and np.all(np.max(gains, axis=1) > 0.01)
 
 
 def as_an_exported_program_of_version_2_returns_it(solution):

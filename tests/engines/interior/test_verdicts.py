@@ -13,7 +13,7 @@ import mojax
 from mojax import Problem, Status, pareto_front
 from mojax._front.geometry import Scale
 from mojax._front.verdict import Seen, with_verdicts
-from mojax._solvers.outputs import Reached
+from mojax._solvers.reached import Reached
 from mojax.constraints import Box, Linear, Nonlinear, NonNegative
 from tests.helpers import fails, solve_exactly
 
@@ -55,8 +55,8 @@ def test_a_covariance_of_rank_one(accuracy):
     np.testing.assert_allclose(shares[:, 0], shares[:, 1], atol=max(1e-3, accuracy))
     assert len(np.unique(shares[:, 0].round(3))) == len(shares)
     assert not np.isin(front.status, [Status.INFEASIBLE, Status.UNBOUNDED]).any()
-    if front.success.all():
-        np.testing.assert_allclose(shares[[0, -1], 0], [0, 1], atol=max(1e-3, accuracy))
+    # At the end without risk, rounding makes the variance negative.
+    assert front.success[1:].all() and shares[-1, 0] == pytest.approx(1, abs=max(1e-3, accuracy))
 
 
 @pytest.mark.parametrize(("segments", "start"), [(5, 3.0), (12, 4.0), (30, 6.0)])
@@ -135,7 +135,7 @@ def test_a_loss_that_is_zero_on_an_unbounded_set(accuracy):
 def test_one_feasible_start_means_that_no_other_is_infeasible(accuracy):
     """x³ − 3x ≥ 3 holds from 2.1038 on. The violation has a local minimum at −1."""
     problem = Problem(lambda x: x[0] ** 2, constraint=Nonlinear(lambda x: x**3 - 3 * x, lower=3))
-    with fails(Status.INFEASIBLE):
+    with fails(Status.NOT_FOUND):
         alone = mojax.solve_batch(problem, np.array([[-1.5], [-1.5]]))
     np.testing.assert_allclose(alone.x, -1, atol=accuracy**0.5)
     with fails(Status.LINE_SEARCH):

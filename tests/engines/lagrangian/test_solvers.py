@@ -158,7 +158,7 @@ def test_a_steep_start_loosens_no_tolerance(dtype):
     sets = [constraints.Box(1e-9, None), constraints.Linear(np.ones(5000), upper=1000)]
     problem = mojax.Problem(lambda x: -weights @ jnp.log(x), constraint=sets)
     with jax.enable_x64(dtype == "float64"):
-        solve = jax.jit(lambda x0: mojax.solve_toward(problem, x0, 0, tol=1e-3, max_iter=200))
+        solve = jax.jit(lambda x0: mojax.solve_toward(problem, x0, 0, tol=1e-3))
         solution = solve((np.arange(5000) % 2).astype(dtype))
     least = -weights @ np.log(1000 * weights / weights.sum())
-    assert not solution.success or solution.fun[0] < 1.02 * least
+    assert solution.success and solution.fun[0] < 1.02 * least

@@ -165,16 +165,20 @@ def two(x):
 
 
 @pytest.mark.parametrize(
-    "sets",
+    ("sets", "status"),
     [
-        slow([Simplex(upper=0.3), AtMost(3)], id="too few for the budget"),
-        slow([Box(0, 3), Integer(), Linear(np.full(4, 2), 3, 3)], id="an odd sum of even numbers"),
+        slow([Simplex(upper=0.3), AtMost(3)], Status.NOT_FOUND, id="too few for the budget"),
+        slow(
+            [Box(0, 3), Integer(), Linear(np.full(4, 2), 3, 3)],
+            Status.INFEASIBLE,
+            id="an odd sum of even numbers",
+        ),
     ],
 )
-def test_no_design_is_feasible(sets):
-    with fails(Status.INFEASIBLE):
+def test_no_design_is_feasible(sets, status):
+    with fails(status):
         front = mojax.pareto_front(mojax.Problem(two, constraint=sets), np.zeros(4), 5)
-    assert np.all(front.status == Status.INFEASIBLE)
+    assert np.all(front.status == status)
 
 
 REFUSALS = {
