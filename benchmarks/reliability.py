@@ -2,7 +2,7 @@
 
 A success is false if some feasible point beats it in every objective by a visible share of that
 objective's range over the front, or if it is itself not feasible. Each problem has a front, so
-INFEASIBLE and UNBOUNDED are false too.
+INFEASIBLE and UNBOUNDED are false too. `piecewise` and `enumerated` draw other kinds of problem.
 """
 
 import argparse
@@ -13,7 +13,8 @@ import itertools
 import multiprocessing
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -23,6 +24,7 @@ import numpy as np
 from jax import Array
 
 import mojax
+from benchmarks import enumerated, piecewise
 from mojax.constraints import Box, Linear
 from mojax.penalties import L1
 
@@ -41,8 +43,19 @@ _SOLVERS: list[dict[str, Any]] = [
     {"solver": cp.SCS, "eps": 1e-8},
 ]
 # With the share of the problems that each gets. The second is never the default at this size.
-METHODS = {"default": (None, 1), "AugmentedLagrangian": (mojax.AugmentedLagrangian(), 0.2)}
+METHODS = {
+    "default": (None, 1),
+    "AugmentedLagrangian": (mojax.AugmentedLagrangian(), 0.2),
+    "Adaptive": (mojax.Adaptive(), 0.2),
+}
+# The kinds that the third can take.
+_WITHOUT_ROWS = ("opposite", "near", "shortfalls", "boxed")
 QUADRATIC, LOGISTIC, LINEAR = range(3)
+# For each other kind its check, and how many are drawn for a hundred smooth problems.
+KINDS = dict.fromkeys(piecewise.KINDS, (piecewise.outcomes, 5))
+KINDS |= dict.fromkeys(enumerated.KINDS, (enumerated.outcomes, 1))
+# A price of 1e12 can keep gradient steps from ever ending, and that is no false verdict.
+_MOST_STEPS = 1000
 
 
 class Shape(NamedTuple):
@@ -227,6 +240,21 @@ def check(
     return counts
 
 
+def check_kind(
+    kind: str, seeds: Iterable[int], dtype: str, method: Any = None
+) -> collections.Counter:
+    """The same as `check`, for one of the `KINDS`."""
+    counts: collections.Counter = collections.Counter()
+    for seed in seeds:
+        with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = list(KINDS[kind][0](kind, seed, dtype, method=method, max_iter=_MOST_STEPS))
+        counts.update(found)
+        if has_false(collections.Counter(found)):
+            print(f"  {dtype} {kind} seed {seed}: {found}", flush=True)
+    return counts
+
+
 def has_false(counts: collections.Counter) -> bool:
     return any(count for (_, outcome), count in counts.items() if outcome == "false")
 
@@ -246,23 +274,35 @@ def _draws(problems: int) -> list[tuple[Shape, range]]:
     return draws[::-1] + [(shape, range(k, problems, len(small))) for k, shape in enumerate(small)]
 
 
+def _jobs(kind: str, problems: int) -> list[Callable[..., collections.Counter]]:
+    if kind == "smooth":
+        return [partial(check, shape, seeds) for shape, seeds in _draws(problems)]
+    return [partial(check_kind, kind, range(KINDS[kind][1] * problems // 100))]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000, help="small ones, in each dtype")
-    parser.add_argument("--dtype", choices=DECADES, help="only this one")
-    parser.add_argument("--method", choices=METHODS, help="only this one")
-    options, good = parser.parse_args(), True
-    dtypes = [options.dtype] if options.dtype else DECADES
-    for name, dtype in itertools.product([options.method] if options.method else METHODS, dtypes):
-        method, share = METHODS[name]
-        context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(os.cpu_count(), context) as pool:
-            draws = _draws(round(share * options.problems))
-            jobs = [pool.submit(check, shape, seeds, dtype, method) for shape, seeds in draws]
-        counts: collections.Counter = sum((job.result() for job in jobs), collections.Counter())
-        good &= passes(counts, dtype) if method is None else not has_false(counts)
-        for (solver, outcome), number in sorted(counts.items()):
-            print(f"{name} {dtype} {solver} {outcome}: {number}", flush=True)
+    parser.add_argument("--dtype", nargs="+", choices=DECADES, default=list(DECADES))
+    parser.add_argument("--method", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--kind", nargs="+", choices=["smooth", *KINDS], default=["smooth", *KINDS])
+    options, good, jobs = parser.parse_args(), True, {}
+    context = multiprocessing.get_context("spawn")
+    # Each job gets a fresh process, as compiled programs pile up.
+    with concurrent.futures.ProcessPoolExecutor(
+        os.cpu_count(), context, max_tasks_per_child=1
+    ) as pool:
+        for name, dtype, kind in itertools.product(options.method, options.dtype, options.kind):
+            method, share = METHODS[name]
+            if name != "Adaptive" or kind in _WITHOUT_ROWS:
+                drawn = _jobs(kind, round(share * options.problems))
+                jobs[name, dtype, kind] = [pool.submit(job, dtype, method) for job in drawn]
+        for (name, dtype, kind), own in jobs.items():
+            counts: collections.Counter = sum((job.result() for job in own), collections.Counter())
+            must_succeed = (name, kind) == ("default", "smooth")
+            good &= passes(counts, dtype) if must_succeed else not has_false(counts)
+            found = (f"{' '.join(key)} {number}" for key, number in sorted(counts.items()))
+            print(f"{name} {dtype} {kind}: {', '.join(found)}", flush=True)
     return 0 if good else 1
 
 
