@@ -24,8 +24,9 @@ from mojax._unstable import unvmap_any
 _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA = 1e-5, 1e-5, 0.05
 _S_THETA, _S_PHI, _ETA_PHI, _THETA_MIN, _KAPPA_SIGMA = 1.1, 2.3, 1e-4, 1e-4, 1e10
 # θ_max is less than the paper's, as a row's unit here is all that it moves over the span.
-# Each restoration narrows it, as in Section 3.2, so that the two phases cannot cycle.
-_THETA_MAX, _NARROWING = 10, 0.1
+# Each restoration narrows it, as in Section 3.2, so that the two phases cannot cycle. By a tenth,
+# a few restorations would leave no step along a curved constraint long enough to make progress.
+_THETA_MAX, _NARROWING = 10, 0.5
 # A step is at most ε to this power spans long, so that most digits of z outlast it.
 _LONGEST_POWER = -0.4
 
