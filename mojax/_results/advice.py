@@ -23,7 +23,7 @@ ONLY_LOCAL = (
     "The problem is not convex, so this front may be only local. To search from many starts, pass "
     "starts=100 to pareto_front."
 )
-NO_CONFLICT = "The objectives do not conflict: one point is the best in all of them."
+NO_CONFLICT = "As far as was found, the objectives do not conflict: one point is the best in all."
 
 
 class Notes(NamedTuple):

@@ -2,7 +2,7 @@
 
 | proposed | stands only if | or else |
 |---|---|---|
-| SUCCESS | F is finite and has a slope, each row holds, and the gap is small | PRECISION |
+| SUCCESS | F is finite and has a slope, rows hold, the gap is small and unrefuted | PRECISION |
 | INFEASIBLE | the rows in conflict add up to a convex function | NOT_FOUND |
 """
 

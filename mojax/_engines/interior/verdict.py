@@ -128,7 +128,8 @@ def _is_blind(rows: Rows, state: State, point: Point, gap: Gap, aim: Array) -> A
     value = dot(point.duals[1, rows.goal], jnp.abs(point.values[rows.goal]))
     of_kinks = dot(summed(point.duals)[rows.kinks], jnp.abs(point.values[rows.kinks]))
     size = value if state.goal.hint is None else jnp.maximum(value, state.goal.hint.size)
-    return (doubt > jnp.maximum(eps**0.25, aim**0.5) * size) & (value > of_kinks + aim * scales.size)
+    is_visible = doubt > jnp.maximum(eps**0.25, aim**0.5) * size
+    return is_visible & (value > of_kinks + aim * scales.size)
 
 
 def _is_unopposed(rows: Rows, point: Point, is_blamed: Array) -> Array:
