@@ -86,7 +86,9 @@ def gap_at(problem: Lagrangian, state: State, point: Point) -> Gap:
     variation, first = linear + kinked + dot(state.metric.bend, x * x), state.proof.first_size
     own = dot(duals.goal, jnp.abs(dot(problem.mix[: problem.count], fun)))
     size = jnp.clip(own, _LEAST_SIZE * jnp.minimum(linear, first), variation)
-    size = jnp.maximum(size, eps**1.5 * first)
+    # Kinks that all reach 0 leave no terms. Their own may hold a large price, so count as up to 1.
+    of_kinks = jnp.minimum(jnp.minimum(dot(state.loads, terms.kinks), first), 1)
+    size = jnp.maximum(size, jnp.maximum(_LEAST_SIZE * of_kinks, eps**1.5 * first))
     breadth = jnp.maximum(size, _LEAST_SIZE * variation + eps**0.5 * own)
     if (hint := state.goal.hint) is not None:
         size, breadth = (jnp.where(hint.size > 0, hint.size, own) for own in (size, breadth))
