@@ -1,7 +1,9 @@
 """The prox of any mix of L1 and SquaredL2 terms within bounds, one coordinate at a time."""
 
+import copy
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +41,12 @@ class Separable:
         self.absolute, self.squared, self.bounds = absolute, squared, bounds
         none = jnp.zeros(0)
         self.kinks, self.slopes = _kinks_and_slopes(absolute) if absolute else (none, none)
+
+    def frozen(self) -> "Separable":
+        """Without derivatives."""
+        frozen = copy.copy(self)
+        vars(frozen).update(jax.lax.stop_gradient(vars(self)))
+        return frozen
 
     def stiffness(self, weights: Array, squares: Any = 1) -> Array:
         """The curvature of the prox's objective: 1, plus that of the squared terms."""

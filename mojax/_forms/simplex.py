@@ -33,19 +33,29 @@ def prox_on_simplex(
     It needs no sort, which is slow on CPUs.
     """
     assert separable.bounds is not None
+    # No tangent may reach the loop: JAX 0.10.1 fails on its second derivative.
+    still = jax.lax.stop_gradient((total, v, weights, near, squares))
+    threshold = _threshold(separable.frozen(), *still)
+    # One more Newton step, this time differentiable. It is exact on the piece just found, so it
+    # gives the right derivatives of every order.
+    z, rate = separable.prox(v - threshold * squares, weights, squares)
+    rate = rate * squares
+    return clip(z - rate * ratio(jnp.sum(z) - total, jnp.sum(rate)), *separable.bounds)
+
+
+def _threshold(
+    separable: Separable, total: Array, v: Array, weights: Array, near: Array, squares: Any
+) -> Array:
+    assert separable.bounds is not None
     lower, upper = separable.bounds
     slack = _SUM_SLACK * epsilon(v)
     rounding = slack * jnp.sum(jnp.abs(near))
     widest = jnp.max(jnp.asarray(squares, v.dtype))
 
-    def shifted(threshold: Array) -> tuple[Array, Array]:
-        z, rate = separable.prox(v - threshold * squares, weights, squares)
-        return z, rate * squares
-
     def refine(search: _Search) -> _Search:
         threshold = search.threshold
-        z, rate = jax.lax.stop_gradient(shifted(threshold))
-        excess, slope = jnp.sum(z) - jax.lax.stop_gradient(total), jnp.sum(rate)
+        z, rate = separable.prox(v - threshold * squares, weights, squares)
+        excess, slope = jnp.sum(z) - total, jnp.sum(rate * squares)
         low = jnp.where(excess > 0, threshold, search.low)
         high = jnp.where(excess > 0, search.high, threshold)
         stride = 2 * search.stride + jnp.abs(excess) / widest
@@ -64,9 +74,4 @@ def prox_on_simplex(
     guess = ratio(moved, jnp.sum(inside.astype(v.dtype) * squares))
     inf = jnp.full_like(guess, jnp.inf)
     search = _Search(guess, -inf, inf, jnp.abs(guess), jnp.int32(0), jnp.asarray(False))
-    search = jax.lax.while_loop(lambda s: ~s.done, refine, jax.lax.stop_gradient(search))
-
-    # One more Newton step, this time differentiable. It is exact on the piece just found, so it
-    # gives the right derivatives of every order.
-    z, rate = shifted(jax.lax.stop_gradient(search.threshold))
-    return clip(z - rate * ratio(jnp.sum(z) - total, jnp.sum(rate)), lower, upper)
+    return jax.lax.while_loop(lambda s: ~s.done, refine, search).threshold
