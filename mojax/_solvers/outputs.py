@@ -35,6 +35,7 @@ def solution(
     """Every solver ends here, and so passes the audit. `ranges` are those of a front."""
     frozen, points = jax.lax.stop_gradient(((staged, model, tol, ranges), reached))
     looks = not isinstance(getattr(plan.engine, "method", None), PaperMethod) and plan.max_iter > 0
+    looks &= model.feasible.choices is None
     audited = map_lanes(partial(audit, looks, *frozen), points, plan.width(model, len(reached.x)))
     fun = with_rule(audited.fun, reached.fun, lambda _, __, dot: dot)
     kinds = tuple(region.name for region in staged.regions())
