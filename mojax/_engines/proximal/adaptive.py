@@ -163,7 +163,9 @@ def _arrive(model: Model, state: State, trial: _Trial, found: _Curvature, tol: A
         memory = memory._replace(curved=memory.curved | _bends_down(state, trial))
     variation = found.variation + _CURVED_SHARE * state.scales * motion.reach**2
     change = Change(variation, trial.rounding, fell, model.traits.is_kinked)
-    moved = judge(state, moved._replace(memory=memory), trial.step, motion, change, restart, tol)
+    # Rounding in the values can also keep x swinging between two points, with no restart.
+    turned = restart | (dot(state.x - state.previous, travel) < 0)
+    moved = judge(state, moved._replace(memory=memory), trial.step, motion, change, turned, tol)
     moved = moved._replace(level=curvature.after_acceptance(state.level, found.wanted, state.nit))
     return moved.with_more_momentum().without_momentum(restart)
 

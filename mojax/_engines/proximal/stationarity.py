@@ -22,7 +22,7 @@ from mojax._status import Status
 _LEAST_SIZE = 1e-7
 # A step of this many roundings of x is noise.
 _NOISE_STEP = 4
-# Restarts and noise steps without any progress, after which the solve has stalled.
+# Turns back and noise steps without any progress, after which the solve has stalled.
 _MAX_SETBACKS = 30
 # On a kink the steps never get short, so where f may have one, any step counts as a setback unless
 # it gains this multiple of tol. It takes this many times as many of those.
@@ -82,7 +82,7 @@ def judge(
     step: Step,
     motion: Motion,
     change: Change,
-    restarted: Array,
+    turned: Array,
     tol: Array,
 ) -> State:
     """Give the state after an accepted step its residual and, if it is finished, its status."""
@@ -91,7 +91,7 @@ def judge(
     residual = _residual(proof, motion)
 
     improved = residual < _PROGRESS * moved.memory.best_residual
-    suspect = (motion.is_noise | restarted | ~step.solved) & (motion.distance < epsilon(tol) ** 0.5)
+    suspect = (motion.is_noise | turned | ~step.solved) & (motion.distance < epsilon(tol) ** 0.5)
     fell, setback, limit = change.fell, suspect.astype(jnp.int32), _MAX_SETBACKS
     if change.may_be_kinked:
         fell &= dot(proof.weights, before.fun - moved.fun - _WORTHWHILE * tol * proof.sizes) > 0
