@@ -118,9 +118,9 @@ def test_the_seed_makes_it_repeatable():
 
 @pytest.mark.slow
 def test_nothing_feasible_and_nothing_finite():
-    with fails(Status.NOT_FOUND):
+    with fails(Status.INFEASIBLE):
         front = pareto_front(two_intervals((0.1, 0.95), (0.05, 0.9)), num_points=50)
-    assert np.all(front.status == Status.NOT_FOUND) and "(Nonlinear)" in front.message[0]
+    assert np.all(front.status == Status.INFEASIBLE) and "(Nonlinear)" in front.message[0]
     with fails(Status.BAD_START):
         assert not pareto_front(two_intervals(floor=3.0), num_points=50).success.any()
 
