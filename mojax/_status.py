@@ -36,8 +36,8 @@ _MESSAGES = {
         "falling they may be unbounded below, so bound the problem."
     ),
     Status.PRECISION: (
-        "Rounding, or noise in the values of f, hid all progress before tol was met. Raise tol, "
-        "return more digits from f, or use float64: "
+        "Floating-point precision, or that of the values of f, ran out before tol was met. Raise "
+        "tol, return more digits from f, or use float64: "
         "jax.config.update('jax_enable_x64', True)."
     ),
     Status.UNBOUNDED: (
