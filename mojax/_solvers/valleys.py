@@ -28,7 +28,8 @@ def has_better(model: Model, x: Array, fun: Array, weights: Array, margins: Arra
     hessian = jax.jacfwd(model.gradient(lambda x: dot(weights, model.smooth(x))))(x)
     lengths = ratio(1, root(diagonal_of(hessian)))
     ridge = jnp.full_like(x, _ROUNDINGS * eps)
-    scaled = lengths[:, None] * hessian * lengths[None] + jnp.diag(jnp.where(lengths == 0, 1, ridge))
+    scaled = lengths[:, None] * hessian * lengths[None]
+    scaled += jnp.diag(jnp.where(lengths == 0, 1, ridge))
 
     # Inverse iteration, from a vector that is unlikely to miss it.
     def iterate(_: Array, vector: Array) -> Array:
